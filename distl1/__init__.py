@@ -1,0 +1,1 @@
+"""Robust low-rank factorization of matrices with outliers and gaps, beyond memory."""

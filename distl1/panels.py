@@ -1,0 +1,50 @@
+"""The contract between the methods and execution: map a kernel over panels of lines.
+
+A *line* is a row or a column of X. A *panel* is a run of whole lines. Arrays that hold something
+for each line keep the lines on their last axis, so a factor is `rank x lines` here.
+"""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, Protocol
+
+import numpy as np
+
+Side = Literal["rows", "columns"]
+
+# Panels start at multiples of this. Kernels work on such groups of lines, so a result does not
+# depend, even in its last bit, on where the panels are cut.
+LINE_GROUP = 4
+
+
+class Panel(NamedTuple):
+    """Lines `start` to `start + len(values)` of one side. Kernels never write to a panel."""
+
+    side: Side
+    start: int
+    values: np.ndarray  # lines x length, C order, float32 or float64, NaN where missing, no inf
+    weights: np.ndarray | None  # like values, finite, > 0 where observed; None if all those are 1
+
+
+Kernel = Callable[..., tuple[np.ndarray, ...]]
+
+
+class Engine(Protocol):
+    """Runs kernels on the panels of one matrix, wherever those live."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def map(
+        self,
+        side: Side,
+        kernel: Kernel,
+        own: np.ndarray | None,
+        fixed: np.ndarray | None,
+        *options: Any,
+    ) -> tuple[np.ndarray, ...]:
+        """Call `kernel(panel, own[..., the panel's lines], fixed, *options)` on every panel.
+
+        Each of the kernel's outputs is joined along its last axis, in line order. `kernel` is pure
+        and picklable, and `options` are small. No array is modified once it has been passed here.
+        """
+        ...
