@@ -1,0 +1,1 @@
+"""The `distl1` command, one module for each subcommand."""

@@ -1,0 +1,1 @@
+"""Where matrices, checkpoints and results are kept."""
