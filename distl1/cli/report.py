@@ -1,0 +1,20 @@
+"""`distl1 report`."""
+
+from typing import Annotated
+
+import typer
+
+
+def command(
+    result: Annotated[str, typer.Argument(help="The result store of a fit: a path or a URL.")],
+    output: Annotated[
+        str, typer.Option("--output", "-o", help="The HTML file to write.")
+    ] = "report.html",
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
+) -> None:
+    """Write a fit's summary and plots as one self-contained HTML file."""
+    from distl1 import load
+    from distl1.display.report import write_report
+
+    write_report(load(result), output, overwrite=overwrite)
+    typer.echo(f"Wrote {output}")

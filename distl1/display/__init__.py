@@ -1,0 +1,1 @@
+"""What people look at: progress bars, plots, the HTML summary and the report."""
