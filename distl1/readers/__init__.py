@@ -1,0 +1,161 @@
+"""From the arrays and files that people have to a `Source`."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from distl1.errors import InputError
+from distl1.readers import arrays, catalog, files
+from distl1.readers.alignment import aligned
+from distl1.storage import locations
+from distl1.storage.field import Field
+from distl1.storage.source import Source
+
+__all__ = ["open_source", "reopen"]
+
+
+def open_source(
+    X: Any,
+    mask: Any = None,
+    *,
+    variable: str | None = None,
+    mask_variable: str | None = None,
+    missing: float | Sequence[float] | None = None,
+    sample_dim: str | int | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    row_labels: bool | None = None,
+    skip_rows: int | None = None,
+) -> Source:
+    """Open an array, a path, a glob or a URL as the input of `factorize`.
+
+    Parameters
+    ----------
+    X, mask
+        The data and its weights, of one shape. NaN, and a weight of 0, mean missing.
+    variable, mask_variable
+        Their names in a file that holds several. A `W` beside an `X` or `M` is the default mask.
+    missing
+        A stored number, or several, that stands for a missing value.
+    sample_dim
+        The name or number of the dimension that gives the columns. By default a matrix stays as
+        it is, and a larger array is factored along `time`, or else along its first dimension.
+    delimiter, decimal, encoding, header, row_labels, skip_rows
+        For delimited text, where what is detected is wrong or ambiguous.
+    """
+    text = {
+        "delimiter": delimiter,
+        "decimal": decimal,
+        "encoding": encoding,
+        "header": header,
+        "row_labels": row_labels,
+        "skip_rows": skip_rows,
+    }
+    text = {name: value for name, value in text.items() if value is not None}
+    options = {
+        "variable": variable,
+        "mask_variable": mask_variable,
+        "missing": _sentinels(missing),
+        "sample_dim": int(sample_dim) if isinstance(sample_dim, np.integer) else sample_dim,
+        **text,
+    }
+    options = {name: value for name, value in options.items() if value is not None}
+    if isinstance(X, Source):
+        if options:
+            raise InputError(f"the input is open already: pass {', '.join(options)} to distl1.read")
+        return (
+            X if mask is None else Source(X.values, aligned(_open_mask(mask, None, {}), X.layout))
+        )
+
+    X, mask = (locations.normalise(item) if _is_location(item) else item for item in (X, mask))
+    found = _open(X, text, variable, mask_variable)
+    weights = None if mask is None else _open_mask(mask, mask_variable, text)
+    if isinstance(found, Field):
+        if variable is not None or (mask_variable is not None and mask is None):
+            raise InputError("the input holds one array, so there is no variable to choose")
+        values = found
+    else:
+        name = catalog.choose_data(found, variable, mask_variable if mask is None else None)
+        values = found[name].open()
+        if mask is None and (mask_name := mask_variable or catalog.companion_mask(found, name)):
+            weights = _checked(found[catalog.find(found, mask_name)].open(), "mask")
+
+    values = _oriented(_checked(values, "data"), sample_dim)
+    if "missing" in options:
+        sentinels = (*values.encoding.missing, *map(_number, options["missing"]))
+        values = replace(values, encoding=replace(values.encoding, missing=sentinels))
+    origin = None
+    if _is_location(X) and (mask is None or _is_location(mask)):
+        origin = {"X": X, **({} if mask is None else {"mask": mask}), **options}
+    return Source(values, None if weights is None else aligned(weights, values.layout), origin)
+
+
+def reopen(origin: dict[str, Any]) -> Source:
+    """The source whose `origin` this is."""
+    return open_source(**origin)
+
+
+def _is_location(item: Any) -> bool:
+    return isinstance(item, str | os.PathLike)
+
+
+def _open(item: Any, text: dict[str, Any], *names: str | None) -> Field | catalog.Catalog:
+    if _is_location(item):
+        return files.open_location(locations.normalise(item), text, tuple(filter(None, names)))
+    return arrays.open_object(item)
+
+
+def _open_mask(mask: Any, name: str | None, text: dict[str, Any]) -> Field:
+    # In a sparse mask an absent entry can only mean 0.
+    found = _open(mask.toarray() if arrays.is_sparse(mask) else mask, text, name)
+    if not isinstance(found, Field):
+        found = found[catalog.choose_mask(found, name)].open()
+    elif name is not None:
+        raise InputError("the mask holds one array, so there is no variable to choose")
+    return _checked(found, "mask")
+
+
+def _number(item: Any) -> float:
+    return int(item) if isinstance(item, int | np.integer) else float(item)
+
+
+def _sentinels(missing: Any) -> list[float | str] | None:
+    """The sentinels as strict JSON, which spells an infinity as text."""
+    if missing is None:
+        return None
+    try:
+        numbers = [_number(item) for item in np.ravel(np.array(missing, object))]
+    except (TypeError, ValueError):
+        raise InputError(f"missing must be a number or several, not {missing!r}") from None
+    return [str(n) if np.isinf(n) else n for n in numbers if not np.isnan(n)] or None
+
+
+def _checked(field: Field, role: str) -> Field:
+    shape, dtype = field.layout.shape, field.array.dtype
+    if dtype.kind not in "biuf":
+        kinds = {"c": "complex numbers", "U": "text", "S": "text", "T": "text"}
+        raise InputError(f"the {role} must hold real numbers, not {kinds.get(dtype.kind, dtype)}")
+    if len(shape) < 2:
+        raise InputError(f"the {role} must have two or more dimensions, but its shape is {shape}")
+    if 0 in shape:
+        raise InputError(f"the {role} is empty: its shape is {shape}")
+    return field
+
+
+def _oriented(field: Field, sample_dim: str | int | None) -> Field:
+    if field.settled and sample_dim is None:
+        return field
+    layout = field.layout.along(sample_dim)
+    if layout is field.layout:
+        return field
+    if field.settled:
+        raise InputError(
+            f"the store was imported with {field.layout.sample_dim!r} as its sample dimension: "
+            "import the original again to choose another"
+        )
+    return replace(field, layout=layout)

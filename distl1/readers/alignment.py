@@ -1,0 +1,45 @@
+"""Pairing each weight of a mask with its entry of the data."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distl1.errors import InputError
+from distl1.storage.field import Field
+from distl1.storage.layout import Layout
+
+
+def aligned(mask: Field, layout: Layout) -> Field:
+    """The mask with the data's columns. It has the data's own shape, or is d x n."""
+    own = mask.layout
+    if own.dims != layout.dims and set(own.dims) == set(layout.dims):
+        raise InputError(
+            f"the mask has the dimensions {own.dims} and the data {layout.dims}: transpose one"
+        )
+    if own.shape == layout.shape:
+        _check_labels(own, layout)
+        axis = layout.sample_axis
+    elif len(layout.shape) > 2 and own.shape == layout.matrix_shape:
+        axis = 1
+    else:
+        raise InputError(f"the mask has the shape {own.shape}, but the data has {layout.shape}")
+    if axis == own.sample_axis:
+        return mask
+    if mask.settled:
+        raise InputError("the mask was imported along another sample dimension than the data")
+    return replace(mask, layout=own.along(axis))
+
+
+def _check_labels(mask: Layout, data: Layout) -> None:
+    """Refuse a mask with the data's labels in another order, which would hide the wrong entries."""
+    if not (mask.coords and data.coords):
+        return
+    for mask_dim, dim in zip(mask.dims, data.dims, strict=True):
+        ours, theirs = data.coords.get(dim), mask.coords.get(mask_dim)
+        if ours is None or theirs is None or np.array_equal(ours.values, theirs.values):
+            continue
+        a, b = (list(map(str, coord.values.tolist())) for coord in (ours, theirs))
+        if a != b and set(a) & set(b):
+            raise InputError(
+                f"the mask and the data have different labels along {dim!r}: reindex the mask"
+            )

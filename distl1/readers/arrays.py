@@ -1,0 +1,158 @@
+"""Arrays that the user already holds: NumPy, masked, Dask, Zarr, xarray and pandas."""
+
+import sys
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from distl1.errors import InputError
+from distl1.readers.catalog import Catalog, Entry
+from distl1.storage.field import Field
+from distl1.storage.layout import Layout
+
+SPARSE = (
+    "sparse input does not say whether its absent entries are zero or missing. If they are zero, "
+    "pass X.toarray(). If they are missing, also pass mask=(X != 0).toarray(), or put NaN there"
+)
+
+
+def open_object(data: Any) -> Field | Catalog:
+    """One array, or several to choose from."""
+    if isinstance(data, np.ndarray):
+        return in_memory(data)
+    if _is(data, "zarr", "Array") or _is(data, "zarr", "Group"):
+        from distl1.readers import zarr_stores
+
+        return zarr_stores.open_node(data)
+    if _is(data, "dask.array", "Array"):
+        return _lazy(data)
+    if _is(data, "xarray", "Dataset"):
+        return {
+            str(name): Entry(array.shape, array.dtype, lambda a=array: _labelled(a))  # type: ignore[misc]
+            for name, array in data.data_vars.items()
+        }
+    if _is(data, "xarray", "DataArray"):
+        return _labelled(data)
+    if _is(data, "pandas", "DataFrame"):
+        return _table(data)
+    if _is(data, "h5py", "Dataset"):
+        from distl1.readers import hdf5
+
+        return hdf5.open_dataset(data)
+    if is_sparse(data):
+        raise InputError(SPARSE)
+    try:
+        return in_memory(np.asanyarray(data))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the input is no rectangular array of numbers: {error}") from error
+
+
+def in_memory(array: np.ndarray) -> Field:
+    if array.dtype == object and array.ndim:
+        array = _from_objects(array)
+    elif not np.ma.isMaskedArray(array) and type(array) is not np.ndarray:
+        filename = getattr(array, "filename", None)  # of a memory map
+        field = in_memory(np.asarray(array))
+        return replace(field, locations=(str(filename),)) if filename else field
+    return Field(array, Layout(array.shape))
+
+
+def is_sparse(data: Any) -> bool:
+    return type(data).__module__.startswith(("scipy.sparse", "sparse."))
+
+
+def _is(data: Any, module: str, name: str) -> bool:
+    """`isinstance` without the import: nobody holds an object of a module that is not loaded."""
+    return isinstance(data, getattr(sys.modules.get(module), name, ()))
+
+
+def _from_objects(array: np.ndarray) -> np.ndarray:
+    """Numbers out of Python objects, with None and pandas' NA as NaN. Text is never parsed."""
+    values = np.full(array.shape, np.nan)
+    for index, item in np.ma.ndenumerate(array):
+        if item is None or type(item).__name__ == "NAType":
+            continue
+        if isinstance(item, str | bytes | complex) or not hasattr(item, "__float__"):
+            raise InputError(f"the input holds {item!r} at {index}, which is no real number")
+        values[index] = item
+    return values
+
+
+def _lazy(array: Any) -> Field:
+    if is_sparse(array._meta):
+        raise InputError(SPARSE)
+    if np.isnan(array.shape).any():
+        array = array.copy().compute_chunk_sizes()
+    return Field(array, Layout(array.shape), "dask", array.chunksize, locations=_read_by(array))
+
+
+def _read_by(array: Any) -> tuple[str, ...]:
+    """The Zarr stores that a Dask array reads directly, so that no output replaces them."""
+    sources = (
+        getattr(task, "value", task)
+        for name, layer in array.dask.layers.items()
+        if str(name).startswith("original-")
+        for task in layer.values()
+    )
+    fields: Any = (open_object(source) for source in sources if _is(source, "zarr", "Array"))
+    return tuple(location for field in fields for location in field.locations)
+
+
+class _LazyVariable:
+    """An xarray variable that is still in its file."""
+
+    def __init__(self, variable: Any) -> None:
+        self.variable, self.shape, self.dtype = variable, variable.shape, variable.dtype
+
+    def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
+        return self.variable[box].to_numpy()
+
+
+def _labelled(array: Any) -> Field:
+    from distl1.readers import cf
+    from distl1.storage import labels, locations
+
+    layout = labels.from_data_array(array)
+    if array.chunks is not None or array.variable._in_memory:
+        field: Any = open_object(array.data)
+    else:
+        unit = array.encoding.get("preferred_chunks") or {array.dims[0]: 1}
+        box = tuple(unit.get(dim, size) for dim, size in array.sizes.items())
+        field = Field(_LazyVariable(array.variable), layout, "driver", box)
+    # Attributes such as _FillValue are still there if xarray was told not to decode.
+    encoding, attrs = cf.split_attrs(layout.attrs, field.array.dtype)
+    file = array.encoding.get("source")
+    return replace(
+        field,
+        layout=replace(layout, shape=field.layout.shape, attrs=attrs),
+        encoding=encoding,
+        locations=(locations.normalise(file),) if file else field.locations,
+    )
+
+
+def _table(frame: Any) -> Field:
+    from distl1.storage import labels
+
+    kinds = []
+    for name, dtype in frame.dtypes.items():
+        if type(dtype).__name__ == "SparseDtype":
+            raise InputError(f"column {name!r} is sparse: call .sparse.to_dense() on the table")
+        if dtype.kind not in "biuf" and dtype != np.dtype(object):
+            raise InputError(
+                f"column {name!r} holds {dtype}, not real numbers: drop it, or make it the index"
+            )
+        kinds.append(getattr(dtype, "numpy_dtype", dtype))
+    if np.dtype(object) in kinds:
+        values = frame.to_numpy(object)
+        for number, name in enumerate(frame.columns):
+            try:
+                values[:, number] = _from_objects(values[:, number])
+            except InputError as error:
+                raise InputError(f"column {name!r}: {error}") from None
+        values = values.astype(float)
+    elif all(isinstance(dtype, np.dtype) for dtype in frame.dtypes):
+        values = frame.to_numpy(np.result_type(bool, *set(kinds)))
+    else:
+        values = frame.to_numpy(np.result_type(np.float32, *set(kinds)), na_value=np.nan)
+    return Field(values, labels.from_frame(frame))

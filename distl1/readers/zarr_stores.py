@@ -1,0 +1,130 @@
+"""Zarr arrays and groups, in formats 2 and 3, plain or written by xarray."""
+
+import base64
+import itertools
+import time
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.storage import FsspecStore, LocalStore, ZipStore
+
+from distl1.errors import InputError
+from distl1.readers import cf
+from distl1.readers.catalog import Catalog, Entry
+from distl1.storage import imported, locations
+from distl1.storage.field import Field
+from distl1.storage.layout import Layout, read_layout
+
+MARKERS = ("zarr.json", ".zarray", ".zgroup")
+
+
+def open_location(location: str, variables: tuple[str, ...] = ()) -> Field | Catalog:
+    return open_node(zarr.open(locations.zarr_store(location), mode="r"), location, variables)
+
+
+def open_node(
+    node: Any, location: str | None = None, variables: tuple[str, ...] = ()
+) -> Field | Catalog:
+    location = location or _location(node)
+    if isinstance(node, zarr.Array):
+        imported.check(node.attrs, location)
+        name = node.basename or "X"
+        return cf.decoded({name: _variable(node, location)}, name)
+    arrays = _arrays(node, variables)
+    if imported.check(node.attrs, location):
+        layout = read_layout(node)
+        return {
+            name: Entry(layout.shape, a.dtype, partial(_imported, a, layout, location))
+            for name, a in arrays.items()
+            if name in ("X", "W")
+        }
+    return cf.catalog({name: _variable(array, location) for name, array in arrays.items()})
+
+
+def _arrays(group: Any, variables: tuple[str, ...]) -> dict[str, Any]:
+    """A group's arrays. A web server may list none, so the likely ones are asked for by name."""
+    try:
+        members = dict(group.members(max_depth=None))
+    except (FileNotFoundError, NotImplementedError):
+        members = {}
+    if not members:
+        members = {name: group.get(name) for name in ("X", "W", *variables)}
+    return {name: members[name] for name in sorted(members) if type(members[name]) is zarr.Array}
+
+
+def _location(node: Any) -> str | None:
+    store = node.store
+    if isinstance(store, LocalStore):
+        root = locations.normalise(store.root)
+    elif isinstance(store, FsspecStore):
+        root = locations.normalise(
+            getattr(store.fs, "sync_fs", store.fs).unstrip_protocol(store.path)
+        )
+    else:
+        return locations.normalise(store.path) if isinstance(store, ZipStore) else None
+    return locations.join(root, node.path).rstrip("/")
+
+
+def _variable(array: Any, location: str | None) -> cf.Variable:
+    attrs = dict(array.attrs)
+    dims = attrs.pop("_ARRAY_DIMENSIONS", None)
+    if array.metadata.zarr_format == 3:
+        dims = array.metadata.dimension_names
+        if isinstance(fill := attrs.get("_FillValue"), str) and len(fill) == 12 and fill[-1] == "=":
+            attrs["_FillValue"] = np.frombuffer(base64.b64decode(fill), "<f8")[0]
+    elif dims is not None and array.fill_value is not None and array.dtype.kind in "iuf":
+        attrs.setdefault("_FillValue", array.fill_value)  # Only xarray means "missing" by it.
+    dims = tuple(dims) if dims and all(dims) else ()
+    return cf.Variable(array.shape, array.dtype, dims, attrs, partial(_bare, array, location))
+
+
+def _imported(array: Any, layout: Layout, location: str | None) -> Field:
+    encoding, _ = cf.split_attrs(_variable(array, location).attrs, array.dtype)
+    field = _bare(array, location, dense=True)
+    return replace(field, layout=layout, encoding=encoding, settled=True)
+
+
+def _bare(array: Any, location: str | None, dense: bool = False) -> Field:
+    own = _location(array)
+    places = tuple(filter(None, [location]))
+    if own is None or isinstance(array.store, ZipStore) or "memory://" in own:
+        return Field(array, Layout(array.shape), "driver", array.chunks, locations=places)
+    if not locations.is_url(own):  # Workers have another working directory.
+        array = zarr.open_array(locations.zarr_store(own), mode="r")
+    watched = _Watched(array, own, dense)
+    return Field(watched, Layout(array.shape), "shared", array.chunks, locations=places)
+
+
+class _Watched:
+    """Zarr reads an absent chunk as the fill value. This tells a deleted one from an empty one."""
+
+    def __init__(self, array: Any, location: str, dense: bool) -> None:
+        self.array, self.shape, self.dtype = array, array.shape, array.dtype
+        self.location, self.dense, self.opened = location, dense, time.time()
+
+    def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
+        block = self.array[box]
+        units = self.array.shards or self.array.chunks
+        spans = (range(s.start // u, -(-s.stop // u)) for s, u in zip(box, units, strict=True))
+        keys = map(self.array.metadata.encode_chunk_key, itertools.product(*spans))
+        if not locations.is_url(self.location):
+            gone = next(filter(self._file_is_gone, keys), None)
+        else:  # A request for each chunk would double the cost, so the last stands for all.
+            marker = "zarr.json" if self.array.metadata.zarr_format == 3 else ".zarray"
+            key = list(keys)[-1] if self.dense else marker
+            gone = None if locations.exists(locations.join(self.location, key)) else key
+        if gone:
+            raise FileNotFoundError(f"{gone} has vanished from the store")
+        return block
+
+    def _file_is_gone(self, key: str) -> bool:
+        file = Path(self.location, key)
+        if file.exists():
+            return False
+        folder = next(parent for parent in file.parents if parent.exists())
+        inside = folder.is_relative_to(self.location)
+        return self.dense or not inside or folder.stat().st_mtime > self.opened

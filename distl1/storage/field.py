@@ -1,0 +1,125 @@
+"""One array of any dimension, wherever it lives, seen as a d x n matrix of stored numbers."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from distl1.errors import InputError, JobError, MissingExtra
+from distl1.storage.layout import Layout
+from distl1.storage.locations import redact
+
+Access = Literal["memory", "shared", "driver", "dask"]
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """How stored numbers stand for values, as in the CF conventions."""
+
+    missing: tuple[float, ...] = ()  # compared with the stored numbers
+    scale: float = 1.0
+    offset: float = 0.0
+    unsigned: bool = False  # NetCDF 3 keeps unsigned integers in signed types
+
+    @property
+    def packed(self) -> bool:
+        return self.scale != 1 or self.offset != 0
+
+    def dtype(self, stored: np.dtype) -> np.dtype:
+        """The smaller of float32 and float64 that holds the values."""
+        small = stored.itemsize <= (4 if stored.kind == "f" else 2)
+        return np.dtype(np.float32 if small and not self.packed else np.float64)
+
+    def gaps(self, stored: np.ndarray) -> np.ndarray | None:
+        """Where a block is masked or holds a sentinel. None if it cannot."""
+        gaps = np.ma.getmaskarray(stored) if np.ma.is_masked(stored) else None
+        for sentinel in self.missing:
+            # A Python float is rounded to the block's precision, as it was when it was stored.
+            with np.errstate(over="ignore"):
+                hits = np.ma.getdata(stored) == sentinel
+            gaps = hits if gaps is None else gaps | hits
+        return gaps
+
+    def decode(self, stored: np.ndarray, dtype: np.dtype, gaps: np.ndarray | None) -> np.ndarray:
+        """Values in C order, with NaN in the gaps. A clean block is not copied."""
+        stored = np.asarray(np.ma.getdata(stored))
+        if self.unsigned:
+            stored = stored.view(stored.dtype.str.replace("i", "u"))
+        if gaps is None and not self.packed and stored.dtype == dtype:
+            return stored if stored.flags.carray else stored.copy()
+        with np.errstate(over="ignore", invalid="ignore"):  # Gaps may hold anything.
+            values = stored.astype(dtype, order="C")
+            if self.packed:
+                values *= self.scale
+                values += self.offset
+        if gaps is not None:
+            np.putmask(values, gaps, np.nan)
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """`array` has a shape and a dtype, and gives a NumPy array for a tuple of slices."""
+
+    array: Any
+    layout: Layout
+    access: Access = "memory"
+    unit: tuple[int, ...] | None = None  # the box that is cheap to read; None for any
+    encoding: Encoding = Encoding()
+    locations: tuple[str, ...] = ()
+    settled: bool = False  # imported: the array is d x n, whatever shape it stands for
+
+    @property
+    def flat(self) -> bool:
+        """Whether the array is d x n already."""
+        return self.settled or (len(self.layout.shape) == 2 and self.layout.sample_axis == 1)
+
+    @property
+    def chunks(self) -> tuple[int, int]:
+        if self.unit is None:
+            return 1, 1
+        unit = [min(pair) for pair in zip(self.unit, self.array.shape, strict=True)]
+        if self.flat:
+            return unit[0], unit[1]
+        columns, shape = unit.pop(self.layout.sample_axis), self.layout.sample_shape
+        first = next((axis for axis, size in enumerate(unit) if size > 1), len(unit) - 1)
+        return unit[first] * math.prod(shape[first + 1 :]), columns
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        """A block of stored numbers. The slices have both ends and are not empty."""
+        try:
+            if self.flat:
+                return self._get((rows, columns))
+            return self._flattened(rows.start, rows.stop, columns)
+        except (InputError, JobError, MissingExtra, MemoryError):
+            raise
+        except Exception as error:
+            if not self.locations:
+                raise
+            cause = redact(f"{self.locations[0]}: {type(error).__name__}: {error}")
+            raise JobError(
+                f"the input is corrupt or gone at rows {rows.start}-{rows.stop - 1}, "
+                f"columns {columns.start}-{columns.stop - 1} of {cause}"
+            ) from error
+
+    def _get(self, box: tuple[slice, ...]) -> np.ndarray:
+        block = self.array[box]
+        return block.compute() if self.access == "dask" else block
+
+    def _flattened(self, start: int, stop: int, columns: slice) -> np.ndarray:
+        """Read the box around a run of rows, in two halves if most of it would be waste."""
+        shape, axis = self.layout.sample_shape, self.layout.sample_axis
+        first, last = (list(map(int, np.unravel_index(i, shape))) for i in (start, stop - 1))
+        split = next((i for i in range(len(shape)) if first[i] != last[i]), len(shape) - 1)
+        slab = math.prod(shape[split + 1 :])
+        if (last[split] - first[split] + 1) * slab > 2 * (stop - start):
+            middle = (start // slab + 1) * slab
+            halves = self._flattened(start, middle, columns), self._flattened(middle, stop, columns)
+            masked = any(map(np.ma.isMaskedArray, halves))
+            return np.ma.concatenate(halves) if masked else np.concatenate(halves)
+        box = [slice(first[i], last[i] + 1) for i in range(split + 1)]
+        box += [slice(0, size) for size in shape[split + 1 :]]
+        box.insert(axis, columns)
+        block = np.moveaxis(self._get(tuple(box)), axis, -1)
+        return block.reshape(-1, block.shape[-1])[start % slab :][: stop - start]
