@@ -1,0 +1,98 @@
+"""How to cut a matrix into blocks and panels, and what reading them from the source costs."""
+
+import math
+from collections.abc import Callable
+from itertools import pairwise
+
+from distl1.panels import LINE_GROUP, Side
+from distl1.storage.blocks import Edges, Grid, even_edges
+from distl1.storage.source import Source
+
+Shape = tuple[int, int]
+
+_CHUNK_OVERHEAD = 2**15  # Opening a chunk takes as long as decoding so many entries.
+_CHUNKS_AT_ONCE = 10  # Zarr's default concurrency
+_MEMORY_TILE = 256
+
+
+def read_unit(source: Source) -> Shape:
+    """The smallest block that is worth reading."""
+    rows, columns = source.chunks
+    return min(rows, source.shape[0]), min(columns, source.shape[1])
+
+
+def read_bytes(source: Source, block: Shape) -> int:
+    """The peak memory of `source.read` on a block of whole chunks."""
+    entries = math.prod(block)
+    stored = entries * source.values.array.dtype.itemsize
+    decoded = entries * (source.dtype.itemsize * (1 + source.may_have_weights) + 3)
+    # A codec holds the compressed and the decoded chunk beside the block that it fills.
+    peak = 0 if source.values.access == "memory" else 7 * stored // 2
+    if source.mask is not None:
+        itemsize, chunks = source.mask.array.dtype.itemsize, source.mask.chunks
+        touched = math.prod(min(c, b) + b for b, c in zip(block, chunks, strict=True))
+        in_flight = max(touched, _CHUNKS_AT_ONCE * math.prod(chunks))
+        if chunks == source.chunks or source.mask.access == "memory":
+            in_flight = entries
+        in_flight = min(in_flight, math.prod(source.shape))
+        peak = max(peak, stored + (entries + 2 * in_flight) * itemsize)
+        decoded += 2 * entries * itemsize
+    return max(peak, stored + decoded)
+
+
+def read_cost(source: Source, grid: Grid) -> int:
+    """The entries decoded in reading each block of a grid, counting every chunk that it touches."""
+    cost = 0
+    for field in (source.values, source.mask):
+        if field is not None and field.access != "memory":
+            touched = (
+                sum(-(-stop // size) - start // size for start, stop in pairwise(edges))
+                for edges, size in zip(grid, field.chunks, strict=True)
+            )
+            cost += math.prod(touched) * (math.prod(field.chunks) + _CHUNK_OVERHEAD)
+    return cost
+
+
+def choose_block(source: Source, fits: Callable[[Shape], bool]) -> Shape:
+    """Grow a chunk while it fits: along the mask's chunks first, then towards the matrix's shape.
+
+    With as many blocks down as across, a panel of either side is read in the fewest pieces.
+    """
+    shape, block = source.shape, read_unit(source)
+    wanted = source.mask_chunks or (1, 1)
+    if source.values.access == "memory":  # Thinner strips would waste cache lines.
+        wanted = max(wanted[0], _MEMORY_TILE), max(wanted[1], _MEMORY_TILE)
+    while block != shape:
+        axis = max(
+            (axis for axis in (0, 1) if block[axis] < shape[axis]),
+            key=lambda axis: (max(wanted[axis] / block[axis], 1), shape[axis] / block[axis]),
+        )
+        doubled = min(2 * block[axis], shape[axis])
+        grown = (doubled, block[1]) if axis == 0 else (block[0], doubled)
+        if not fits(grown):
+            break
+        block = grown
+    return block
+
+
+def grid_of(shape: Shape, block: Shape) -> Grid:
+    return even_edges(shape[0], block[0]), even_edges(shape[1], block[1])
+
+
+def panel_edges(lines: int, most: int, chunk: int, slots: int, least_count: int) -> Edges:
+    """Even panels of at most `most` lines, as many for each slot, on chunk borders if cheap."""
+    unit = math.lcm(chunk, LINE_GROUP)
+    if unit > most or lines < 8 * slots * unit:
+        unit = LINE_GROUP
+    units = -(-lines // unit)
+    count = max(-(-units // (most // unit)), least_count)
+    count = min(-(-count // slots) * slots, units)
+    return tuple(min(i * units // count * unit, lines) for i in range(count + 1))
+
+
+def split_grid(grid: Grid, side: Side, cuts: Edges) -> Grid:
+    """The blocks that reading this side's panels straight from the source would ask for."""
+    rows, columns = grid
+    if side == "rows":
+        return sorted({*rows, *cuts}), columns
+    return rows, sorted({*columns, *cuts})

@@ -1,0 +1,73 @@
+"""What the threads engine and the cluster engine have in common."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from xxhash import xxh3_64_intdigest, xxh3_128
+
+from distl1.errors import Cancelled
+from distl1.panels import LINE_GROUP, Kernel, Panel, Side
+
+POLL_SECONDS = 0.05
+
+Outputs = tuple[np.ndarray, ...]
+
+
+class PanelEngine(ABC):
+    """A `panels.Engine` that can also tell one matrix from another."""
+
+    shape: tuple[int, int]
+
+    @abstractmethod
+    def map(
+        self,
+        side: Side,
+        kernel: Kernel,
+        own: np.ndarray | None,
+        fixed: np.ndarray | None,
+        *options: Any,
+    ) -> Outputs: ...
+
+    def fingerprint(self) -> str:
+        """A hash of the values and weights that depends on neither the chunks nor the plan."""
+        side: Side = "rows" if self.shape[0] <= self.shape[1] else "columns"
+        (digests,) = self.map(side, _digest_groups, None, None)
+        return xxh3_128(repr(self.shape).encode() + digests.tobytes()).hexdigest()
+
+
+def _digest_groups(panel: Panel, own: None, fixed: None) -> Outputs:
+    digests = []
+    for start in range(0, len(panel.values), LINE_GROUP):
+        values = panel.values[start : start + LINE_GROUP].copy()
+        missing = np.isnan(values)
+        np.putmask(values, missing, np.nan)  # There are many NaNs, and all mean the same.
+        digest = xxh3_64_intdigest(values.data)
+        if panel.weights is not None:
+            weights = np.where(missing, 1, panel.weights[start : start + LINE_GROUP])
+            if (weights != 1).any():
+                digest = xxh3_64_intdigest(weights.data, digest)
+        digests.append(digest)
+    return (np.array(digests, "<u8"),)
+
+
+def lines_of(own: np.ndarray | None, start: int, stop: int) -> np.ndarray | None:
+    return None if own is None else for_kernel(own[..., start:stop])
+
+
+def for_kernel(array: np.ndarray | None) -> np.ndarray | None:
+    """In C order and writeable: Numba would compile the kernel again for any other kind."""
+    return array if array is None or array.flags.carray else array.copy()
+
+
+def join(parts: Sequence[Outputs]) -> Outputs:
+    if len(parts) == 1:
+        return tuple(parts[0])
+    return tuple(np.concatenate(output, axis=-1) for output in zip(*parts, strict=True))
+
+
+def check_cancel(cancel: threading.Event | None) -> None:
+    if cancel is not None and cancel.is_set():
+        raise Cancelled("the job was cancelled")

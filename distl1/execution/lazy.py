@@ -1,0 +1,101 @@
+"""Stage a lazy Dask array in one pass over its graph, so that no chunk is computed twice."""
+
+import asyncio
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import accumulate
+from typing import TYPE_CHECKING, Any
+
+import dask
+import numpy as np
+from dask.callbacks import Callback
+from dask.delayed import delayed
+
+from distl1.errors import JobError
+from distl1.execution.engine import POLL_SECONDS, check_cancel
+from distl1.storage.blocks import Grid
+from distl1.storage.source import Source
+from distl1.storage.staging import Cell, Stage
+
+if TYPE_CHECKING:
+    from distl1.execution.link import Link
+
+
+class LazyBlocks:
+    """The source's own chunks, merged with their neighbours up to the plan's block."""
+
+    def __init__(self, source: Source, block: tuple[int, int]) -> None:
+        values, weights = source.lazy()
+        chunks = tuple(_merged(*pair) for pair in zip(values.chunks, block, strict=True))
+        rows, columns = (tuple(accumulate(sizes, initial=0)) for sizes in chunks)
+        self.grid: Grid = rows, columns
+        # Optimised apart, the values and the weights would each compute the source.
+        self._arrays = [
+            array.rechunk(chunks, method="tasks").to_delayed(optimize_graph=False)
+            for array in (values, weights)
+            if array is not None
+        ]
+
+    def _writes(self, stage: Stage, cells: list[Cell]) -> list[Any]:
+        shared = delayed(stage, traverse=False)
+        write = delayed(_write, pure=False)
+        return [write(shared, cell, *(blocks[cell] for blocks in self._arrays)) for cell in cells]
+
+    def stage_here(
+        self,
+        stage: Stage,
+        cells: list[Cell],
+        threads: int,
+        report: Callable[[int], None],
+        cancel: threading.Event | None,
+    ) -> None:
+        writes = self._writes(stage, cells)
+        pending = {write.key for write in writes}
+
+        def after_task(key: Any, *_: Any) -> None:
+            pending.discard(key)
+            report(len(writes) - len(pending))
+            check_cancel(cancel)
+
+        callbacks = [Callback(posttask=after_task)._callback]
+        with ThreadPoolExecutor(threads, "distl1") as pool:  # Waits for tasks that still write.
+            dask.compute(*writes, scheduler="threads", pool=pool, callbacks=callbacks)
+
+    def stage_there(
+        self, stage: Stage, cells: list[Cell], link: "Link", report: Callable[[int], None]
+    ) -> None:
+        from distributed import KilledWorker
+
+        futures = link.client.compute(self._writes(stage, cells))
+
+        async def finish() -> None:
+            while not all(future.status == "finished" for future in futures):
+                await link.wait_for_workers()
+                for future in futures:
+                    if future.status in ("error", "cancelled"):
+                        error = await future.exception() if future.status == "error" else None
+                        if error is None or isinstance(error, KilledWorker):
+                            raise JobError(f"the cluster lost a part of the input: {error or ''}")
+                        raise error
+                await asyncio.sleep(POLL_SECONDS)
+
+        try:
+            link.call(finish(), lambda: report(sum(f.status == "finished" for f in futures)))
+        finally:
+            for future in futures:
+                future.release()
+
+
+def _merged(sizes: tuple[int, ...], most: int) -> tuple[int, ...]:
+    merged = [0]
+    for size in sizes:
+        if merged[-1] and merged[-1] + size > most:
+            merged.append(0)
+        merged[-1] += size
+    return tuple(merged)
+
+
+def _write(stage: Stage, cell: Cell, values: np.ndarray, weights: np.ndarray | None = None) -> None:
+    plain = weights is None or ((weights == 1) | np.isnan(values)).all()
+    stage.write(cell, values, None if plain else weights)

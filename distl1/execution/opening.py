@@ -1,0 +1,95 @@
+"""Carry a plan out: stage what it asks for, hand over an engine, and clean up."""
+
+import contextlib
+import threading
+import uuid
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from distl1.execution.cuts import grid_of
+from distl1.execution.engine import PanelEngine
+from distl1.execution.feed import Feed
+from distl1.execution.limits import serial_blas
+from distl1.execution.plan import Plan
+from distl1.execution.scratch import scratch_location, source_stamp
+from distl1.execution.threads import ThreadEngine, Threads
+from distl1.records import Progress
+from distl1.storage.source import Source
+from distl1.storage.staging import Stage
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+@contextlib.contextmanager
+def open_engine(
+    source: Source,
+    plan: Plan,
+    *,
+    client: "Client | None" = None,
+    progress: Callable[[Progress], None] | None = None,
+    cancel: threading.Event | None = None,
+    keep_as: str | None = None,
+) -> Iterator[PanelEngine]:
+    """An engine over `source`, on `client` or else on threads.
+
+    With `keep_as` the scratch copy goes there and outlives a failure, for a resume to take up.
+    """
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(serial_blas())
+        location = stack.enter_context(scratch_location(plan, keep_as))
+        grid, lazy, stage, cells = grid_of(plan.shape, plan.block), None, None, []
+        if source.access == "dask":
+            from distl1.execution.lazy import LazyBlocks
+
+            lazy = LazyBlocks(source, plan.block)
+        if plan.staged:
+            stage = Stage(location, source.dtype, lazy.grid if lazy else grid, plan.staged)
+            cells = stage.prepare(source_stamp(source) if keep_as else None)
+        feed = Feed(plan.cuts, grid, source, stage)
+        report = _staging_reporter(progress, len(cells))
+
+        if client:
+            from distl1.execution import worker
+            from distl1.execution.link import Link
+            from distl1.execution.remote import ClusterEngine
+
+            link, shared = Link(client, cancel), source.access == "shared"
+            theirs = feed if shared else replace(feed, source=None)
+            corner = worker.corner_digest(source) if shared else None
+            terms = worker.Terms(uuid.uuid4().hex, theirs, plan.cache, plan.factors, corner)
+            cluster = stack.enter_context(contextlib.closing(ClusterEngine(link, plan, terms)))
+            cluster.assemble()
+
+        if stage and cells:
+            report(0)
+            if lazy and client:
+                lazy.stage_there(stage, cells, link, report)
+            elif lazy:
+                lazy.stage_here(stage, cells, plan.staging_threads, report, cancel)
+            elif client and shared:
+                cluster.stage(cells, report)
+            else:
+                with contextlib.closing(Threads(plan.staging_threads, cancel)) as threads:
+                    for done, _ in enumerate(threads.map(feed.stage_block, cells), 1):
+                        report(done)
+
+        if client:
+            yield cluster
+        else:
+            yield stack.enter_context(contextlib.closing(ThreadEngine(feed, plan, cancel)))
+
+
+def _staging_reporter(
+    progress: Callable[[Progress], None] | None, total: int
+) -> Callable[[int], None]:
+    reported = -1
+
+    def report(done: int) -> None:
+        nonlocal reported
+        if progress is not None and done != reported:
+            reported = done
+            progress(Progress("staging", 0, None, f"{done} of {total} blocks"))
+
+    return report

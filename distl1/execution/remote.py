@@ -1,0 +1,100 @@
+"""Run kernels on the workers of a Dask cluster."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from distl1.execution import worker
+from distl1.execution.crew import Crew, Owners
+from distl1.execution.engine import Outputs, PanelEngine, for_kernel, join
+from distl1.execution.link import Link
+from distl1.execution.plan import Plan
+from distl1.panels import Kernel, Side
+from distl1.storage.staging import Cell
+
+_TASK_ENTRIES = 2**27  # Longer tasks would keep other jobs waiting, and lose more with a worker.
+_INLINE_BYTES = 2**16  # Smaller arrays travel inside their task, which saves a round trip.
+_DISMISS_SECONDS = 3
+
+
+class ClusterEngine(PanelEngine):
+    def __init__(self, link: Link, plan: Plan, terms: worker.Terms) -> None:
+        self.shape, self._plan, self._link = plan.shape, plan, link
+        self._crew = Crew(link, plan, terms)
+        self._owners: dict[Side, Owners] = {
+            side: [None] * (len(edges) - 1) for side, edges in plan.cuts.items()
+        }
+        self._previous: list[np.ndarray | None] = []  # Kept, so that their ids stay theirs.
+
+    def assemble(self) -> None:
+        self._link.call(self._crew.assemble())
+
+    def stage(self, cells: list[Cell], report: Callable[[int], None]) -> None:
+        finished: set[int] = set()
+
+        async def work(address: str, items: range) -> None:
+            await self._crew.ask(address, worker.stage_block, (cells[items.start],))
+            finished.add(items.start)
+
+        running = self._crew.run([None] * len(cells), 1, work)
+        self._link.call(running, lambda: report(len(finished)))
+
+    def map(
+        self,
+        side: Side,
+        kernel: Kernel,
+        own: np.ndarray | None,
+        fixed: np.ndarray | None,
+        *options: Any,
+    ) -> Outputs:
+        parts: dict[int, Outputs] = {}
+        self._link.call(self._map(worker.Step(side, kernel, options), own, fixed, parts))
+        return join([parts.pop(index) for index in sorted(parts)])
+
+    async def _map(
+        self,
+        step: worker.Step,
+        own: np.ndarray | None,
+        fixed: np.ndarray | None,
+        parts: dict[int, Outputs],
+    ) -> None:
+        cuts, owners = self._plan.cuts[step.side], self._owners[step.side]
+        for held in self._crew.held.values():
+            for key in [key for key in held if key[0] not in (id(own), id(fixed))]:
+                del held[key]
+        self._previous = [own, fixed]
+
+        async def work(address: str, panels: range) -> None:
+            lines = cuts[panels.start], cuts[panels.stop]
+            whole = (id(own), None) in self._crew.held[address]
+            arrays = await asyncio.gather(
+                self._deliver(address, own, None if whole else lines),
+                self._deliver(address, fixed, None),
+            )
+            owned = {index for index, owner in enumerate(owners) if owner == address}
+            message = step, panels, owned, 0 if whole else lines[0]
+            outputs = await self._crew.ask(address, worker.run_panels, message, *arrays)
+            parts.update(zip(panels, outputs, strict=True))
+
+        panel_entries = self.shape[0] * self.shape[1] // len(owners)
+        await self._crew.run(owners, max(_TASK_ENTRIES // panel_entries, 1), work)
+
+    async def _deliver(
+        self, address: str, array: np.ndarray | None, lines: tuple[int, int] | None
+    ) -> Any:
+        """What stands for these lines of an array in a task. They go to a worker only once."""
+        if array is None:
+            return None
+        part = array if lines is None else array[..., slice(*lines)]
+        if array.nbytes <= _INLINE_BYTES:
+            return part
+        held, key = self._crew.held[address], (id(array), lines)
+        if key not in held:
+            held[key] = asyncio.ensure_future(self._crew.send(address, for_kernel(part)))
+        return await asyncio.shield(held[key])
+
+    def close(self) -> None:
+        self._link.attempt(self._crew.dismiss(), _DISMISS_SECONDS)
+        self._previous = []

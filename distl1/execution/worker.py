@@ -1,0 +1,182 @@
+"""The part of a job that runs on a Dask worker.
+
+Arguments arrive pickled, so the scheduler neither walks through them nor imports what they name.
+Errors go back as values: Dask would log each one, and could not tell it from a lost worker.
+"""
+
+import asyncio
+import functools
+import pickle
+import signal
+import threading
+import traceback
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import psutil
+from distributed import Worker, get_worker
+from tornado.ioloop import PeriodicCallback
+from xxhash import xxh3_64_intdigest
+
+from distl1.errors import Cancelled, InputError, JobError
+from distl1.execution.budget import CACHE_SHARE
+from distl1.execution.cache import PanelCache
+from distl1.execution.engine import POLL_SECONDS, Outputs, for_kernel, lines_of
+from distl1.execution.feed import Feed
+from distl1.panels import Kernel, Side
+from distl1.storage.locations import redact
+from distl1.storage.source import Source
+from distl1.storage.staging import Cell
+
+_SWEEP_MILLISECONDS = 500
+_host_lock = threading.Lock()
+
+
+class Terms(NamedTuple):
+    """What a worker is told once about a job."""
+
+    job: str
+    feed: Feed
+    cache: int
+    factors: int
+    corner: int | None  # `corner_digest` on the driver, if workers read the source
+
+
+class Step(NamedTuple):
+    side: Side
+    kernel: Kernel
+    options: tuple[Any, ...]
+
+
+class Host:
+    """A worker's jobs and their panels.
+
+    A job lasts as long as its *lease*, the result of its first task here. The scheduler releases
+    that when the job's client goes away, so even a driver that is killed leaves nothing behind.
+    """
+
+    def __init__(self, worker: Worker) -> None:
+        self.jobs: dict[str, tuple[Any, Terms]] = {}  # with the key of the lease
+        self.cache = PanelCache(self._has_headroom)
+        self._worker = worker
+        self._sweeper = PeriodicCallback(self._sweep, _SWEEP_MILLISECONDS)
+        worker.periodic_callbacks["distl1"] = self._sweeper
+        worker.loop.add_callback(self._sweeper.start)
+
+    @classmethod
+    def of(cls, worker: Any) -> "Host":
+        with _host_lock:
+            if not hasattr(worker, "distl1_host"):
+                worker.distl1_host = cls(worker)
+            return worker.distl1_host
+
+    def terms(self, job: str) -> Terms:
+        if (entry := self.jobs.get(job)) is None:
+            raise Cancelled("the job has left this worker")
+        return entry[1]
+
+    def end(self, job: str) -> None:
+        self.jobs.pop(job, None)
+        self.cache.close(job)
+
+    def _sweep(self) -> None:
+        for job, (lease, _) in list(self.jobs.items()):
+            task = self._worker.state.tasks.get(lease)
+            if task is None or task.state == "released":
+                self.end(job)
+
+    def _has_headroom(self) -> bool:
+        """The plan cannot know what other users of the cluster keep here."""
+        limit = self._worker.memory_manager.memory_limit
+        return not limit or psutil.Process().memory_info().rss < CACHE_SHARE * limit
+
+
+def _reporting(task: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(task)
+    def run(lease: Exception | None, message: bytes, *arrays: Any) -> Any:
+        try:
+            return lease or task(Host.of(get_worker()), *pickle.loads(message), *arrays)
+        except Exception as error:
+            if not isinstance(error, InputError | JobError):
+                error.add_note(f"On worker {get_worker().address}:\n{traceback.format_exc()}")
+            return error.with_traceback(None)
+
+    return run
+
+
+def corner_digest(source: Source) -> int:
+    values, _ = source.read(slice(0, source.chunks[0]), slice(0, source.chunks[1]))
+    return xxh3_64_intdigest(values.data)
+
+
+@_reporting
+def enlist(host: Host, pickled: bytes, lease: Any, places: str) -> None:
+    """Check that this worker sees the driver's storage, and take the job on."""
+    address = get_worker().address
+    try:
+        terms: Terms = pickle.loads(pickled)  # This may open the source.
+        if terms.feed.source is not None and corner_digest(terms.feed.source) != terms.corner:
+            raise ValueError("it finds other data there")
+    except (OSError, ValueError, JobError) as error:
+        message = f"worker {address} does not see the input {places} as the driver does ({error})"
+        raise JobError(redact(f"{message}: keep it on storage that all workers share")) from None
+    if terms.feed.stage is not None:
+        try:
+            terms.feed.stage.check_visible()
+        except OSError as error:
+            message = f"worker {address} does not see the scratch {terms.feed.stage.location}"
+            raise JobError(
+                redact(
+                    f"{message} ({error}): name a folder or bucket that all share with --scratch"
+                )
+            ) from None
+    host.cache.open(terms.job, terms.cache, terms.factors)
+    host.jobs[terms.job] = lease, terms
+
+
+@_reporting
+def confirm(host: Host, job: str) -> None:
+    host.terms(job)
+
+
+@_reporting
+def stage_block(host: Host, job: str, cell: Cell) -> None:
+    host.terms(job).feed.stage_block(cell)
+
+
+@_reporting
+def run_panels(
+    host: Host,
+    job: str,
+    step: Step,
+    panels: range,
+    owned: set[int],
+    own_start: int,
+    own: np.ndarray | None,
+    fixed: np.ndarray | None,
+) -> list[Outputs]:
+    """`own` starts at line `own_start`; `owned` is all that this worker has of the side."""
+    host.cache.retain(job, step.side, owned)
+    fixed, outputs = for_kernel(fixed), []
+    for index in panels:
+        feed = host.terms(job).feed  # Stops here once the job has ended.
+        start, stop = (edge - own_start for edge in feed.cuts[step.side][index : index + 2])
+        panel = host.cache.get(job, step.side, index, feed.read)
+        outputs.append(step.kernel(panel, lines_of(own, start, stop), fixed, *step.options))
+        del panel
+    return outputs
+
+
+async def dismiss(job: str, dask_worker: Worker) -> None:
+    """Drop the job's panels, and wait until nothing of it can write to scratch any more."""
+    host = Host.of(dask_worker)
+    host.end(job)
+    while any(job in str(task.key) for task in dask_worker.state.executing):
+        await asyncio.sleep(POLL_SECONDS)
+    host.end(job)
+
+
+def dask_setup(worker: Worker) -> None:
+    """Preloaded on a local cluster. Ctrl-C is for the driver, which saves its work first."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
