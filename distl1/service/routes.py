@@ -1,0 +1,183 @@
+"""The HTTP API. A handler that may wait for a disk is a plain function, and so gets a thread."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from importlib import metadata, resources
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, Depends, FastAPI, Header, Query, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import FileResponse, HTMLResponse
+from fastapi.security import HTTPBearer
+from prometheus_client import CONTENT_TYPE_LATEST
+from starlette.background import BackgroundTask
+
+from distl1.service import confinement, gate
+from distl1.service.schemas import Job, JobPage, Problem, Refusal, State, Submission
+from distl1.service.supervisor import Supervisor
+from distl1.service.tasks import Download
+
+
+def _problems(**reasons: str) -> dict[int | str, dict[str, Any]]:
+    """Document refusals, given as `_404="why"`."""
+    return {int(code[1:]): {"model": Problem, "description": why} for code, why in reasons.items()}
+
+
+async def _supervisor(request: Request) -> Supervisor:
+    return request.app.state.supervisor
+
+
+Service = Annotated[Supervisor, Depends(_supervisor)]
+
+probes = APIRouter(tags=["probes"])
+guarded = APIRouter(
+    dependencies=[Depends(HTTPBearer(auto_error=False))],  # For the schema: the gate enforces it.
+    responses=_problems(_401="The token is missing or wrong.", _422="The request is not valid."),
+)
+_UNKNOWN = _problems(_404="There is no such job.")
+_NO_RESULT = _UNKNOWN | _problems(_409="It has not succeeded.", _410="Its result is gone.")
+
+
+@guarded.post(
+    "/jobs",
+    status_code=201,
+    tags=["jobs"],
+    responses={200: {"model": Job, "description": "The job that has this idempotency key."}}
+    | _problems(
+        _409="The output exists or is in use, or the key belongs to another request.",
+        _413=f"The body is larger than {gate.MAX_BODY_BYTES} bytes.",
+        _415="The body is not JSON.",
+        _429="The queue is full.",
+    ),
+)
+def submit_job(
+    service: Service,
+    request: Submission,
+    response: Response,
+    idempotency_key: Annotated[str | None, Header(min_length=1, max_length=200)] = None,
+) -> Job:
+    """Queue a job. Sent again with the same `Idempotency-Key`, it makes no second one."""
+    config = service.config
+    job, is_new = service.database.add(
+        request, idempotency_key, config.max_queued, lambda: confinement.admit(config, request)
+    )
+    response.status_code = 201 if is_new else 200
+    response.headers["Location"] = f"/jobs/{job.id}"
+    return job
+
+
+@guarded.get("/jobs", tags=["jobs"])
+def list_jobs(
+    service: Service,
+    state: State | None = None,
+    limit: Annotated[int, Query(ge=1, le=1000)] = 100,
+    before: Annotated[str | None, Query(description="Only jobs older than this one.")] = None,
+) -> JobPage:
+    jobs = service.database.newest(limit + 1, state, before)
+    return JobPage(jobs=jobs[:limit], next=jobs[limit - 1].id if len(jobs) > limit else None)
+
+
+@guarded.get("/jobs/{job_id}", tags=["jobs"], responses=_UNKNOWN)
+async def get_job(service: Service, job_id: str) -> Job:
+    return service.database.get(job_id)
+
+
+@guarded.post(
+    "/jobs/{job_id}/cancel", tags=["jobs"], responses=_UNKNOWN | _problems(_409="It has ended.")
+)
+def cancel_job(service: Service, job_id: str) -> Job:
+    """A queued job is cancelled at once, a running one within seconds. Its checkpoint stays."""
+    return service.database.cancel(job_id)
+
+
+@guarded.get(
+    "/jobs/{job_id}/factors", tags=["results"], response_class=FileResponse, responses=_NO_RESULT
+)
+async def get_factors(service: Service, job_id: str) -> Response:
+    """A NumPy `.npz` file with `U`, `V` and, for a centred fit, `offset`."""
+    return await _download(service, job_id, "factors.npz")
+
+
+@guarded.get(
+    "/jobs/{job_id}/report", tags=["results"], response_class=FileResponse, responses=_NO_RESULT
+)
+async def get_report(service: Service, job_id: str) -> Response:
+    """The self-contained HTML file of `distl1 report`."""
+    return await _download(service, job_id, "report.html")
+
+
+async def _download(service: Supervisor, job_id: str, what: Download) -> Response:
+    job = service.database.get(job_id)
+    if job.state != "succeeded":
+        raise Refusal(409, f"job {job_id} has no result: its state is {job.state}")
+    path = await service.write_download(job, what)
+    return FileResponse(path, filename=f"{job_id}-{what}", background=BackgroundTask(path.unlink))
+
+
+@guarded.get("/metrics", tags=["monitoring"], response_class=Response)
+def get_metrics(service: Service) -> Response:
+    """Metrics in Prometheus's text format."""
+    return Response(service.metrics.text(), media_type=CONTENT_TYPE_LATEST)
+
+
+@guarded.get("/docs", include_in_schema=False)
+async def get_docs() -> Response:
+    return HTMLResponse(gate.DOCS_PAGE)
+
+
+@guarded.get("/docs/{name}", include_in_schema=False)
+def get_docs_asset(name: Literal["swagger-ui.css", "swagger-ui-bundle.js"]) -> Response:
+    return FileResponse(str(resources.files("fastapi_swagger.resources") / name))
+
+
+@probes.get("/healthz")
+async def health() -> dict[str, str]:
+    """The server answers."""
+    return {"status": "ok"}
+
+
+@probes.get("/readyz", responses=_problems(_503="There is no scheduler, or it has no worker."))
+async def readiness(service: Service) -> dict[str, str]:
+    """Jobs can run."""
+    if not service.cluster.workers:
+        raise Refusal(503, "no Dask worker is available")
+    return {"status": "ok"}
+
+
+def _invalid(request: Request, error: Exception) -> Response:
+    """One line, like every other refusal, and without an echo of the input."""
+    assert isinstance(error, RequestValidationError)
+    faults = (
+        f"{fault['loc'][:2][-1]!a}: {fault['msg']}"
+        if fault["type"] != "json_invalid"
+        else "the body is not valid JSON"
+        for fault in error.errors()
+    )
+    return gate.answer(request, Refusal(422, "; ".join(faults)))
+
+
+def make_app(supervisor: Supervisor, token: str | None) -> FastAPI:
+    @asynccontextmanager
+    async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+        supervisor.start()
+        try:
+            yield
+        finally:
+            supervisor.stop()
+
+    app = FastAPI(
+        title="distl1",
+        summary="Robust low-rank factorization jobs on a shared Dask cluster.",
+        version=metadata.version("distl1"),
+        docs_url=None,
+        redoc_url=None,
+        lifespan=lifespan,
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.supervisor = supervisor
+    app.add_exception_handler(Refusal, gate.answer)
+    app.add_exception_handler(RequestValidationError, _invalid)
+    app.include_router(guarded)
+    app.include_router(probes)
+    app.add_middleware(gate.Gate, token=token, metrics=supervisor.metrics)
+    return app

@@ -1,0 +1,153 @@
+"""What the child processes run. Imports wait until then, so the server itself stays light."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+
+import distl1
+from distl1.errors import ConvergenceWarning, InputError, InputWarning
+from distl1.service import confinement
+from distl1.service.child import Caller
+from distl1.service.config import Config
+from distl1.service.schemas import Job, Submission
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from distl1.storage.source import Source
+
+Download = Literal["factors.npz", "report.html"]
+
+# Up to this many entries, a pass over the matrix takes less time than a round trip to a worker.
+SMALL_MATRIX = 250_000
+
+_SETTINGS = {"method", "ridge", "center", "seed", "max_iter", "tol"}
+_NOT_FOR_READING = _SETTINGS | {"source", "mask", "rank", "output", "overwrite", "resume"}
+
+
+class ClusterState(NamedTuple):
+    identity: str  # changes when the scheduler is replaced
+    address: str
+    workers: int
+
+
+class _Connection:
+    """This process's Dask client, kept from call to call."""
+
+    def __init__(self) -> None:
+        self._stack = ExitStack()
+        self._client: Client | None = None
+        self._key: object = None
+
+    @property
+    def is_open(self) -> bool:
+        return self._client is not None and self._client.status == "running"
+
+    def get(self, key: object, **options: Any) -> "Client":
+        from distl1.execution.cluster import connect
+
+        if not self.is_open or key != self._key:
+            self.close()
+            self._client, self._key = self._stack.enter_context(connect(**options)), key
+        assert self._client is not None
+        return self._client
+
+    def close(self) -> None:
+        self._client = None
+        self._stack.close()
+
+
+_connection = _Connection()
+
+
+def watch_cluster(caller: Caller, config: Config) -> ClusterState:
+    """Start or join the cluster, if that has not happened yet, and ask how it is."""
+    if not _connection.is_open:
+        caller.tell("connecting")  # That can take long, and the service is not ready meanwhile.
+    client = _connection.get(
+        None,
+        workers=config.workers,
+        memory_limit=config.memory_limit,
+        scheduler=config.scheduler,
+        scheduler_file=config.scheduler_file,
+    )
+    info = client.sync(client.scheduler.identity, callback_timeout=15)
+    return ClusterState(info["id"], client.scheduler.address, len(info["workers"]))
+
+
+def leave_cluster(caller: Caller) -> None:
+    _connection.close()
+
+
+def warm_up(caller: Caller) -> None:
+    """Pay for the imports and the kernels before the first job."""
+    from distl1 import factorize, methods  # noqa: F401
+
+    methods.warm_up()
+
+
+def run_job(
+    caller: Caller, config: Config, job: Job, cluster: ClusterState
+) -> tuple[dict[str, Any], list[str]]:
+    """Fit, or go on fitting. Returns the summary and the warnings."""
+    request = job.request
+    with _collected_warnings() as notes:
+        source = _open_source(config, request)
+        small = source.shape[0] * source.shape[1] <= SMALL_MATRIX
+        fit = distl1.factorize(
+            source,
+            request.rank,
+            **request.model_dump(include=_SETTINGS),
+            client=False if small else _connection.get(cluster.identity, scheduler=cluster.address),
+            output=confinement.inspect(config, request.output),
+            overwrite=request.overwrite,
+            resume=request.resume or job.attempts > 1,
+            memory_limit=None if small else config.memory_limit,
+            scratch=config.scratch,
+            progress=caller.tell,
+            cancel=caller.cancel,
+        )
+    return _summary(fit), notes
+
+
+def write_download(caller: Caller, config: Config, job: Job, what: Download, path: Path) -> None:
+    confinement.refuse_pickles()
+    output = confinement.inspect(config, job.request.output)
+    fit = distl1.load(output)
+    if job.summary is None or not job.summary.items() <= _summary(fit).items():
+        raise InputError(f"{job.request.output!r} holds another result by now")
+    if what == "factors.npz":
+        offset: dict[str, Any] = {} if fit.offset is None else {"offset": fit.offset}
+        np.savez(path, U=fit.U, V=fit.V, **offset)
+    else:
+        from distl1.display.report import write_report
+
+        # The input that the store names could be anywhere, so the job's own is opened.
+        write_report(distl1.load(output, source=_open_source(config, job.request)), path)
+
+
+def _open_source(config: Config, request: Submission) -> "Source":
+    confinement.refuse_pickles()
+    paths = [confinement.inspect(config, name) for name in (request.source, request.mask) if name]
+    source = distl1.read(*paths, **request.model_dump(exclude=_NOT_FOR_READING))
+    for location in source.locations:
+        confinement.under_root(config, location)
+    return source
+
+
+def _summary(fit: "distl1.Factorization") -> dict[str, Any]:
+    """Without the locations: the request has those, in the clients' terms."""
+    return {key: fact for key, fact in fit.summary().items() if key not in ("source", "output")}
+
+
+@contextmanager
+def _collected_warnings() -> Iterator[list[str]]:
+    ours, notes = (ConvergenceWarning, InputWarning), list[str]()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield notes
+    notes += dict.fromkeys(str(note.message) for note in caught if issubclass(note.category, ours))
