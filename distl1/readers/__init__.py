@@ -1,15 +1,17 @@
 """From the arrays and files that people have to a `Source`."""
 
+import contextlib
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from distl1.errors import InputError
-from distl1.readers import arrays, catalog, files
+from distl1.readers import arrays, catalog
 from distl1.readers.alignment import aligned
+from distl1.readers.catalog import Catalog
 from distl1.storage import locations
 from distl1.storage.field import Field
 from distl1.storage.source import Source
@@ -57,7 +59,7 @@ def open_source(
         "skip_rows": skip_rows,
     }
     text = {name: value for name, value in text.items() if value is not None}
-    options = {
+    options: dict[str, Any] = {
         "variable": variable,
         "mask_variable": mask_variable,
         "missing": _sentinels(missing),
@@ -72,26 +74,16 @@ def open_source(
             X if mask is None else Source(X.values, aligned(_open_mask(mask, None, {}), X.layout))
         )
 
-    X, mask = (locations.normalise(item) if _is_location(item) else item for item in (X, mask))
-    found = _open(X, text, variable, mask_variable)
     weights = None if mask is None else _open_mask(mask, mask_variable, text)
-    if isinstance(found, Field):
-        if variable is not None or (mask_variable is not None and mask is None):
-            raise InputError("the input holds one array, so there is no variable to choose")
-        values = found
-    else:
-        name = catalog.choose_data(found, variable, mask_variable if mask is None else None)
-        values = found[name].open()
-        if mask is None and (mask_name := mask_variable or catalog.companion_mask(found, name)):
-            weights = _checked(found[catalog.find(found, mask_name)].open(), "mask")
-
+    with _opened(X, text, variable, mask_variable) as found:
+        values, companion = _choose(found, variable, mask_variable, mask is None)
+    weights = weights or companion
     values = _oriented(_checked(values, "data"), sample_dim)
     if "missing" in options:
         sentinels = (*values.encoding.missing, *map(_number, options["missing"]))
         values = replace(values, encoding=replace(values.encoding, missing=sentinels))
-    origin = None
-    if _is_location(X) and (mask is None or _is_location(mask)):
-        origin = {"X": X, **({} if mask is None else {"mask": mask}), **options}
+    places = {"X": _place(X)} | ({} if mask is None else {"mask": _place(mask)})
+    origin = places | options if all(places.values()) else None
     return Source(values, None if weights is None else aligned(weights, values.layout), origin)
 
 
@@ -104,19 +96,43 @@ def _is_location(item: Any) -> bool:
     return isinstance(item, str | os.PathLike)
 
 
-def _open(item: Any, text: dict[str, Any], *names: str | None) -> Field | catalog.Catalog:
-    if _is_location(item):
-        return files.open_location(locations.normalise(item), text, tuple(filter(None, names)))
-    return arrays.open_object(item)
+def _place(item: Any) -> str | None:
+    """Where any process finds this input again."""
+    return locations.normalise(item) if _is_location(item) else arrays.stored_at(item)
+
+
+@contextlib.contextmanager
+def _opened(item: Any, text: dict[str, Any], *names: str | None) -> Iterator[Field | Catalog]:
+    if not _is_location(item):
+        yield arrays.open_object(item)
+        return
+    from distl1.readers import files
+
+    location = locations.normalise(item)
+    with files.reading(location):
+        yield files.open_location(location, text, tuple(filter(None, names)))
+
+
+def _choose(
+    found: Field | Catalog, variable: str | None, mask_variable: str | None, with_mask: bool
+) -> tuple[Field, Field | None]:
+    mask_variable = mask_variable if with_mask else None
+    if isinstance(found, Field):
+        if variable is not None or mask_variable is not None:
+            raise InputError("the input holds one array, so there is no variable to choose")
+        return found, None
+    name = catalog.choose_data(found, variable, mask_variable)
+    if with_mask and (mask_name := mask_variable or catalog.companion_mask(found, name)):
+        return found[name].open(), _checked(found[catalog.find(found, mask_name)].open(), "mask")
+    return found[name].open(), None
 
 
 def _open_mask(mask: Any, name: str | None, text: dict[str, Any]) -> Field:
-    # In a sparse mask an absent entry can only mean 0.
-    found = _open(mask.toarray() if arrays.is_sparse(mask) else mask, text, name)
-    if not isinstance(found, Field):
-        found = found[catalog.choose_mask(found, name)].open()
-    elif name is not None:
-        raise InputError("the mask holds one array, so there is no variable to choose")
+    with _opened(mask, text, name) as found:
+        if not isinstance(found, Field):
+            found = found[catalog.choose_mask(found, name)].open()
+        elif name is not None:
+            raise InputError("the mask holds one array, so there is no variable to choose")
     return _checked(found, "mask")
 
 
@@ -136,6 +152,10 @@ def _sentinels(missing: Any) -> list[float | str] | None:
 
 
 def _checked(field: Field, role: str) -> Field:
+    if arrays.is_sparse(field.array):
+        if role != "mask":  # In a mask an absent entry can only mean 0.
+            raise InputError(arrays.SPARSE)
+        field = replace(field, array=np.asarray(field.array.todense()))
     shape, dtype = field.layout.shape, field.array.dtype
     if dtype.kind not in "biuf":
         kinds = {"c": "complex numbers", "U": "text", "S": "text", "T": "text"}
@@ -150,7 +170,7 @@ def _checked(field: Field, role: str) -> Field:
 def _oriented(field: Field, sample_dim: str | int | None) -> Field:
     if field.settled and sample_dim is None:
         return field
-    layout = field.layout.along(sample_dim)
+    layout = field.layout.along(field.sample_dim if sample_dim is None else sample_dim)
     if layout is field.layout:
         return field
     if field.settled:

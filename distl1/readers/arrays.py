@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ def open_object(data: Any) -> Field | Catalog:
         return _lazy(data)
     if _is(data, "xarray", "Dataset"):
         return {
-            str(name): Entry(array.shape, array.dtype, lambda a=array: _labelled(a))  # type: ignore[misc]
+            str(name): Entry(array.shape, array.dtype, partial(_labelled, array))
             for name, array in data.data_vars.items()
         }
     if _is(data, "xarray", "DataArray"):
@@ -41,11 +42,23 @@ def open_object(data: Any) -> Field | Catalog:
 
         return hdf5.open_dataset(data)
     if is_sparse(data):
-        raise InputError(SPARSE)
+        return Field(data, Layout(data.shape))
     try:
-        return in_memory(np.asanyarray(data))
+        array = np.asanyarray(data)
     except (TypeError, ValueError) as error:
         raise InputError(f"the input is no rectangular array of numbers: {error}") from error
+    if array.dtype == object and not array.ndim:
+        raise InputError(f"expected an array, a table, a path or a URL, not {type(data).__name__}")
+    return in_memory(array)
+
+
+def stored_at(data: Any) -> str | None:
+    """The path or URL of an open Zarr array or group."""
+    if not (_is(data, "zarr", "Array") or _is(data, "zarr", "Group")):
+        return None
+    from distl1.readers import zarr_stores
+
+    return zarr_stores.shared_location(data)
 
 
 def in_memory(array: np.ndarray) -> Field:

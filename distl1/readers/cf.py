@@ -12,6 +12,8 @@ from distl1.readers.catalog import Catalog, Entry
 from distl1.storage.field import Encoding, Field
 from distl1.storage.layout import Coordinate
 
+NETCDF_UNWRITTEN = (9.969209968386869e36,)
+
 _ENCODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 # Readers would blank the parts of a residual or a fit that lie outside the data's valid range.
 _STALE = ("valid_range", "valid_min", "valid_max", "actual_range", "coordinates", "dtype")
@@ -23,6 +25,7 @@ class Variable(NamedTuple):
     dims: tuple[str, ...]  # empty if they have no names
     attrs: dict[str, Any]
     open: Callable[[], Field]  # the bare stored numbers
+    unwritten: tuple[float, ...] = ()  # what floats that were never written read as
 
 
 def split_attrs(attrs: Mapping[str, Any], dtype: np.dtype) -> tuple[Encoding, dict[str, Any]]:
@@ -63,6 +66,8 @@ def decoded(variables: Mapping[str, Variable], path: str) -> Field:
     variable = variables[path]
     field = variable.open()
     encoding, attrs = split_attrs(variable.attrs, variable.dtype)
+    if variable.dtype.kind == "f" and variable.dtype.itemsize > 2 and not encoding.missing:
+        encoding = replace(encoding, missing=variable.unwritten)
     if len(set(variable.dims)) != len(variable.shape):
         return replace(field, encoding=encoding)
     sizes, coords = dict(zip(variable.dims, variable.shape, strict=True)), {}

@@ -1,16 +1,141 @@
-"""Telling what is at a path or a URL."""
+"""Telling what is at a path or a URL, by its content where that says so."""
 
+import contextlib
+import glob
+import os
+import zipfile
+from collections.abc import Iterator
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
-from distl1.errors import InputError
+from distl1.errors import InputError, JobError
+from distl1.readers import hdf5, images, matlab, netcdf, numpy_files, text, video
 from distl1.readers.catalog import Catalog
+from distl1.readers.file import File, suffix
 from distl1.storage import locations
 from distl1.storage.field import Field
 
+ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 
-def open_location(location: str, text: dict[str, Any], names: tuple[str, ...]) -> Field | Catalog:
-    from distl1.readers import zarr_stores
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
+_TABLE_ADVICE = "save it as CSV, or read it with pandas and pass the DataFrame"
 
-    if any(locations.exists(locations.join(location, name)) for name in zarr_stores.MARKERS):
+
+@contextlib.contextmanager
+def reading(location: str) -> Iterator[None]:
+    """Turn whatever a library raises on a file that it cannot open into one clear error."""
+    try:
+        yield
+    except (InputError, JobError, ImportError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        raise InputError(locations.redact(f"cannot read {location}: {cause}")) from error
+
+
+def open_location(
+    location: str, options: dict[str, Any], names: tuple[str, ...]
+) -> Field | Catalog:
+    """`options` are for delimited text. `names` are variables that will be asked for."""
+    fs, path = locations.filesystem(location)
+    web = location.startswith("http")
+    if (web or not fs.isfile(path)) and _is_zarr(location):
+        from distl1.readers import zarr_stores
+
         return zarr_stores.open_location(location, names)
-    raise InputError(f"there is no file or store at {locations.redact(location)}")
+    # A web server answers for a folder as for a file.
+    if fs.isfile(path) and not (web and not suffix(location) and _lists_images(location)):
+        return _open_file(File(location).seekable(), options)
+    if fs.isdir(path):
+        return images.open_many(location, _walk(location), location)
+    if not glob.has_magic(locations.redact(location)):
+        with contextlib.suppress(FileNotFoundError):
+            fs.info(path)  # Raises the cause if it is rather a refusal or a broken connection.
+        raise InputError(f"{locations.redact(location)} does not exist")
+    if not (found := matches(location)):
+        raise InputError(f"no file matches {locations.redact(location)}")
+    if len(found) == 1 and suffix(found[0]) not in images.SUFFIXES:
+        return _open_file(File(found[0]).seekable(), options)
+    return images.open_many(location, found, None)
+
+
+def _is_zarr(location: str) -> bool:
+    if locations.redact(location) != location and "?" in location:
+        return False  # A signed URL names one file.
+    return any(locations.exists(locations.join(location, name)) for name in ZARR_MARKERS)
+
+
+def _lists_images(location: str) -> bool:
+    return "?" not in location and any(suffix(f) in images.SUFFIXES for f in _walk(location))
+
+
+def _walk(folder: str) -> list[str]:
+    """The files under a folder, without hidden ones."""
+    if not locations.is_url(folder):
+        return _local_files(Path(folder), "**")
+    fs, path = locations.filesystem(folder)
+    found = (file.removeprefix(path).lstrip("/") for file in fs.find(path))
+    return [locations.join(folder, name) for name in found if name and "/." not in f"/{name}"]
+
+
+def matches(pattern: str) -> list[str]:
+    """The files that a glob names, without hidden ones."""
+    if locations.is_url(pattern):
+        fs, path = locations.filesystem(pattern)
+        found = fs.glob(path, detail=True)
+        visible = (name for name in found if not name.rpartition("/")[2].startswith("."))
+        return [fs.unstrip_protocol(name) for name in visible if found[name]["type"] == "file"]
+    # The longest part that exists is no pattern, even if a folder has brackets in its name.
+    base = next(parent for parent in Path(pattern).parents if parent.is_dir())
+    return _local_files(base, os.path.relpath(pattern, base))
+
+
+def _local_files(base: Path, pattern: str) -> list[str]:
+    names = glob.glob(pattern, root_dir=base, recursive=True)  # noqa: PTH207 (skips hidden files)
+    return [str(base / name) for name in names if not (base / name).is_dir()]
+
+
+def _open_file(file: File, options: dict[str, Any]) -> Field | Catalog:
+    with file.open() as stream:
+        head = stream.read(2056)
+    is_hdf5 = any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048))
+    if not head:
+        raise InputError(f"{locations.redact(file.location)} is empty")
+    if head.startswith(b"\x93NUMPY"):
+        return numpy_files.open_npy(file)
+    if head.startswith(b"PK\3\4"):
+        return _open_archive(file)
+    if (head.startswith(b"MATLAB") or file.suffix == ".mat") and b"\0" in head:
+        return matlab.open_file(file, is_hdf5)
+    if head.startswith((b"CDF\1", b"CDF\2", b"CDF\5")):
+        return netcdf.open_file(file)
+    if is_hdf5:
+        # Only h5py reads parts of a remote file, and only NetCDF's library has all its filters.
+        prefer_h5py = locations.is_url(file.path) or not find_spec("netCDF4")
+        if file.suffix in _NETCDF_SUFFIXES and not (prefer_h5py and find_spec("h5py")):
+            return netcdf.open_file(file)
+        return hdf5.open_file(file)
+    if file.suffix in images.SUFFIXES:
+        return images.open_file(file)
+    if file.suffix in video.SUFFIXES:
+        return video.open_file(file)
+    if file.suffix in (".npy", ".npz", ".h5", ".hdf5", *_NETCDF_SUFFIXES):
+        raise ValueError(f"it is not a {file.suffix} file, or it is damaged")
+    if head.startswith((b"PAR1", b"ARROW1", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"this kind of table is not supported: {_TABLE_ADVICE}")
+    return text.open_file(file, **options)
+
+
+def _open_archive(file: File) -> Field | Catalog:
+    with file.open() as stream, zipfile.ZipFile(stream) as archive:
+        names = archive.namelist()
+    if any(name.endswith(".npy") for name in names):
+        return numpy_files.open_npz(file)
+    if set(names) & set(ZARR_MARKERS):
+        from distl1.readers import zarr_stores
+
+        return zarr_stores.open_zip(file)
+    spreadsheet = file.suffix in (".xlsx", ".xlsm", ".ods")
+    raise ValueError(_TABLE_ADVICE if spreadsheet else "it is an archive: unpack it first")

@@ -1,5 +1,6 @@
 """Zarr arrays and groups, in formats 2 and 3, plain or written by xarray."""
 
+import asyncio
 import base64
 import itertools
 import time
@@ -10,20 +11,27 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from distl1.errors import InputError
 from distl1.readers import cf
 from distl1.readers.catalog import Catalog, Entry
+from distl1.readers.file import File, access_to
 from distl1.storage import imported, locations
 from distl1.storage.field import Field
 from distl1.storage.layout import Layout, read_layout
 
-MARKERS = ("zarr.json", ".zarray", ".zgroup")
-
 
 def open_location(location: str, variables: tuple[str, ...] = ()) -> Field | Catalog:
     return open_node(zarr.open(locations.zarr_store(location), mode="r"), location, variables)
+
+
+def open_zip(file: File) -> Field | Catalog:
+    local = file.local()
+    store = ZipStore(local.path, mode="r")
+    store.downloaded = local  # type: ignore[attr-defined]  # The copy lasts as long as the store.
+    return open_node(zarr.open(store, mode="r"), file.location)
 
 
 def open_node(
@@ -31,9 +39,11 @@ def open_node(
 ) -> Field | Catalog:
     location = location or _location(node)
     if isinstance(node, zarr.Array):
-        imported.check(node.attrs, location)
+        dense = imported.check(node.attrs, location)
         name = node.basename or "X"
-        return cf.decoded({name: _variable(node, location)}, name)
+        return cf.decoded({name: _variable(node, location, dense)}, name)
+    if "distl1_result" in node.attrs and not variables:
+        raise InputError(f"{location} is the result of a fit: `distl1 export` makes a matrix of it")
     arrays = _arrays(node, variables)
     if imported.check(node.attrs, location):
         layout = read_layout(node)
@@ -69,7 +79,13 @@ def _location(node: Any) -> str | None:
     return locations.join(root, node.path).rstrip("/")
 
 
-def _variable(array: Any, location: str | None) -> cf.Variable:
+def shared_location(node: Any) -> str | None:
+    """Where other processes can open it, if anywhere."""
+    location = None if isinstance(node.store, ZipStore) else _location(node)
+    return location if location and access_to(location) == "shared" else None
+
+
+def _variable(array: Any, location: str | None, dense: bool = False) -> cf.Variable:
     attrs = dict(array.attrs)
     dims = attrs.pop("_ARRAY_DIMENSIONS", None)
     if array.metadata.zarr_format == 3:
@@ -78,8 +94,9 @@ def _variable(array: Any, location: str | None) -> cf.Variable:
             attrs["_FillValue"] = np.frombuffer(base64.b64decode(fill), "<f8")[0]
     elif dims is not None and array.fill_value is not None and array.dtype.kind in "iuf":
         attrs.setdefault("_FillValue", array.fill_value)  # Only xarray means "missing" by it.
-    dims = tuple(dims) if dims and all(dims) else ()
-    return cf.Variable(array.shape, array.dtype, dims, attrs, partial(_bare, array, location))
+    dims = tuple(dims) if dims and all(dims) and not dense else ()
+    opener = partial(_bare, array, location, dense)
+    return cf.Variable(array.shape, array.dtype, dims, attrs, opener)
 
 
 def _imported(array: Any, layout: Layout, location: str | None) -> Field:
@@ -89,9 +106,9 @@ def _imported(array: Any, layout: Layout, location: str | None) -> Field:
 
 
 def _bare(array: Any, location: str | None, dense: bool = False) -> Field:
-    own = _location(array)
+    own = shared_location(array)
     places = tuple(filter(None, [location]))
-    if own is None or isinstance(array.store, ZipStore) or "memory://" in own:
+    if own is None:
         return Field(array, Layout(array.shape), "driver", array.chunks, locations=places)
     if not locations.is_url(own):  # Workers have another working directory.
         array = zarr.open_array(locations.zarr_store(own), mode="r")
@@ -113,13 +130,21 @@ class _Watched:
         keys = map(self.array.metadata.encode_chunk_key, itertools.product(*spans))
         if not locations.is_url(self.location):
             gone = next(filter(self._file_is_gone, keys), None)
-        else:  # A request for each chunk would double the cost, so the last stands for all.
+        else:
             marker = "zarr.json" if self.array.metadata.zarr_format == 3 else ".zarray"
-            key = list(keys)[-1] if self.dense else marker
-            gone = None if locations.exists(locations.join(self.location, key)) else key
+            # Only a block with the fill value in it can lack a chunk.
+            filled = (block == (self.array.fill_value or 0)).any() or (block != block).any()
+            gone = (
+                sync(self._first_absent(list(keys) if self.dense else [marker])) if filled else None
+            )
         if gone:
             raise FileNotFoundError(f"{gone} has vanished from the store")
         return block
+
+    async def _first_absent(self, keys: list[str]) -> str | None:
+        self.array.store.fs.invalidate_cache()
+        found = await asyncio.gather(*((self.array.store_path / key).exists() for key in keys))
+        return next((key for key, there in zip(keys, found, strict=True) if not there), None)
 
     def _file_is_gone(self, key: str) -> bool:
         file = Path(self.location, key)

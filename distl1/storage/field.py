@@ -68,12 +68,19 @@ class Field:
     unit: tuple[int, ...] | None = None  # the box that is cheap to read; None for any
     encoding: Encoding = Encoding()
     locations: tuple[str, ...] = ()
+    sample_dim: str | int | None = None  # its format's custom, if that is not the first axis
     settled: bool = False  # imported: the array is d x n, whatever shape it stands for
 
     @property
     def flat(self) -> bool:
         """Whether the array is d x n already."""
         return self.settled or (len(self.layout.shape) == 2 and self.layout.sample_axis == 1)
+
+    @property
+    def masked(self) -> bool:
+        """Whether blocks may come as masked arrays."""
+        example = getattr(self.array, "_meta", self.array)  # Dask's stands for its blocks.
+        return np.ma.isMaskedArray(example) or getattr(self.array, "masked", False)
 
     @property
     def chunks(self) -> tuple[int, int]:

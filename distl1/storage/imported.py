@@ -1,18 +1,98 @@
-"""The store that `distl1 import` writes."""
+"""The store that `distl1 import` writes: a Zarr group with X, perhaps W, and the layout."""
 
-from collections.abc import Mapping
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from distl1.errors import InputError
+from distl1.storage import locations
+from distl1.storage.field import Encoding, Field
+from distl1.storage.layout import plain_attrs, write_layout
+from distl1.storage.result import refuse_newer
+from distl1.storage.source import Source, block_shape
 
-FORMAT_VERSION = 1
+VERSION = 1
 MARK = "distl1_import"
+BYTES_PER_BLOCK = 2**26
+ENTRIES_PER_CHUNK = 2**20
 
 
 def check(attrs: Mapping[str, Any], location: str | None) -> bool:
     """Whether these are the attributes of an imported store. Refuses one that cannot be used."""
     if MARK not in attrs:
         return False
+    name = locations.redact(location or "the store")
+    refuse_newer(name, attrs[MARK]["version"], VERSION)
     if not attrs[MARK]["complete"]:
-        raise InputError(f"{location} is unfinished: import it again with --overwrite")
+        raise InputError(f"{name} is unfinished: import it again with --overwrite")
     return True
+
+
+def write(source: Source, location: str, progress: Callable[[float], None]) -> None:
+    """Copy the numbers as they are stored, a block at a time. The completion mark comes last."""
+    import zarr
+
+    mark = {"version": VERSION, "complete": False}
+    store = locations.zarr_store(location, read_only=False)
+    group = zarr.create_group(store, zarr_format=3, attributes={MARK: mark})
+    fields = {"X": source.values} | ({} if source.mask is None else {"W": source.mask})
+    for number, (name, field) in enumerate(fields.items()):
+        for done in _copy(field, group, name):
+            progress((number + done) / len(fields))
+    write_layout(group, source.layout)
+    group.attrs[MARK] = mark | {"complete": True}
+
+
+def _copy(field: Field, group: Any, name: str) -> Iterator[float]:
+    shape, encoding = field.layout.matrix_shape, field.encoding
+    dtype = field.array.dtype.newbyteorder("=")
+    if field.masked:  # No stored number stands for its gaps.
+        dtype, encoding = encoding.dtype(dtype), Encoding()
+    block, chunks = _tiling(shape, field.chunks, BYTES_PER_BLOCK // dtype.itemsize)
+    array = group.create_array(
+        name,
+        shape=shape,
+        dtype=dtype,
+        chunks=chunks,
+        dimension_names=("row", "column"),
+        attributes=_as_attrs(encoding) | {MARK: {"version": VERSION, "complete": False}},
+        config={"write_empty_chunks": True},  # So an absent chunk is known to be a lost one.
+    )
+    spans = (
+        [slice(start, min(start + step, size)) for start in range(0, size, step)]
+        for size, step in zip(shape, block, strict=True)
+    )
+    boxes = list(itertools.product(*spans))
+    for number, box in enumerate(boxes, 1):
+        stored = field.read(*box)
+        if field.masked:
+            stored = field.encoding.decode(stored, dtype, field.encoding.gaps(stored))
+        array[box] = stored
+        yield number / len(boxes)
+    array.attrs[MARK] = {"version": VERSION, "complete": True}
+
+
+def _tiling(
+    shape: tuple[int, int], unit: tuple[int, int], entries: int
+) -> tuple[tuple[int, int], tuple[int, int]]:
+    """The block to read at once, and chunks that divide it and suit rows as well as columns."""
+    rows, columns = block_shape(shape, unit, entries)
+    width = _even_part(columns, max(math.isqrt(ENTRIES_PER_CHUNK), ENTRIES_PER_CHUNK // rows))
+    height = _even_part(rows, max(1, ENTRIES_PER_CHUNK // width))
+    block = (
+        rows if rows == shape[0] else rows // height * height,
+        columns if columns == shape[1] else columns // width * width,
+    )
+    return block, (height, width)
+
+
+def _even_part(size: int, largest: int) -> int:
+    return math.ceil(size / math.ceil(size / largest))
+
+
+def _as_attrs(encoding: Encoding) -> dict[str, Any]:
+    attrs: dict[str, Any] = {"missing_value": encoding.missing} if encoding.missing else {}
+    if encoding.packed:
+        attrs |= {"scale_factor": encoding.scale, "add_offset": encoding.offset}
+    return plain_attrs(attrs | ({"_Unsigned": "true"} if encoding.unsigned else {}))

@@ -106,13 +106,13 @@ class Layout:
         """A text for each index of a dimension, or None if it has no labels."""
         from distl1.storage import labels
 
-        levels = labels.level_texts(self, dim).values()
+        levels = [map(str, values) for _, values in labels.levels(self, dim)]
         return [" / ".join(parts) for parts in zip(*levels, strict=True)] if levels else None
 
 
 def write_layout(group: "zarr.Group", layout: Layout) -> None:
     """Keep a layout in the attribute and, if it has coordinates, the subgroup `layout`."""
-    described = []
+    described: list[Any] = []
     holder = group.require_group("layout") if layout.coords else group
     for number, (name, coord) in enumerate(layout.coords.items()):
         values, dtype = _storable(coord.values)

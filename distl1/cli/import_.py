@@ -1,0 +1,48 @@
+"""`distl1 import`."""
+
+from typing import Annotated
+
+import typer
+
+from distl1.cli import read_options as read
+
+
+def command(
+    context: typer.Context,
+    source: read.Input,
+    output: Annotated[str, typer.Argument(help="The Zarr store to write: a path or a URL.")],
+    mask: read.Mask = None,
+    variable: read.Variable = None,
+    mask_variable: read.MaskVariable = None,
+    missing: read.Missing = None,
+    sample_dim: read.SampleDim = None,
+    delimiter: read.Delimiter = None,
+    decimal: read.Decimal = None,
+    encoding: read.Encoding = None,
+    header: read.Header = None,
+    row_labels: read.RowLabels = None,
+    skip_rows: read.SkipRows = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the output.")] = False,
+) -> None:
+    """Copy images, video, NetCDF, MATLAB, HDF5, NumPy or text into a Zarr store."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from distl1.api.output import refuse_overlap
+    from distl1.readers import open_source
+    from distl1.storage import locations
+    from distl1.writers import importing
+
+    location = locations.normalise(output)
+    # Opening a video or a long text takes a while, so refuse what can be refused first.
+    refuse_overlap(location, [locations.normalise(item) for item in (source, mask) if item])
+    importing.check_output(location, overwrite)
+    opened = open_source(source, mask, **read.given(context.params))
+    refuse_overlap(location, opened.locations)
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("importing", total=1)
+        importing.write(opened, location, overwrite, lambda done: bar.update(task, completed=done))
+    rows, columns = opened.shape
+    masked = "" if opened.mask is None else " and its mask"
+    typer.echo(f"imported a {rows} x {columns} matrix{masked} into {locations.redact(output)}")

@@ -1,0 +1,62 @@
+"""NetCDF files, read by the NetCDF library itself."""
+
+import contextlib
+import math
+import threading
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distl1.errors import require
+from distl1.readers import cf
+from distl1.readers.catalog import Catalog
+from distl1.readers.file import Box, File
+
+_LIBRARY_LOCK = threading.Lock()  # It is not thread-safe, even across files.
+
+
+@contextlib.contextmanager
+def _opened(file: File) -> Iterator[Any]:
+    netcdf = require("netCDF4", "netcdf")
+    with _LIBRARY_LOCK, netcdf.Dataset(file.unchanged_path()) as root:
+        root.set_auto_maskandscale(False)
+        root.set_auto_chartostring(False)
+        yield root
+
+
+def open_file(file: File) -> Catalog:
+    file = file.local()
+    with _opened(file) as root:
+        variables = dict(_variables(file, root))
+        classic = root.data_model.startswith("NETCDF3")
+    # The library would read the lost end of a classic file as zeros.
+    needed = sum(math.prod(v.shape) * v.dtype.itemsize for v in variables.values())
+    if classic and Path(file.path).stat().st_size < needed:
+        raise EOFError("the file is cut short")
+    return cf.catalog(variables)
+
+
+def _variables(file: File, group: Any) -> Iterator[tuple[str, cf.Variable]]:
+    for name, variable in group.variables.items():
+        path = f"{group.path}/{name}".lstrip("/")
+        dtype = variable.datatype if isinstance(variable.datatype, np.dtype) else np.dtype(object)
+        chunks = variable.chunking()
+        array = _Variable(file, path, variable.shape, dtype)
+        opener = partial(file.field, array, tuple(chunks) if isinstance(chunks, list) else None)
+        attrs = {key: variable.getncattr(key) for key in variable.ncattrs()}
+        dims = variable.dimensions
+        yield path, cf.Variable(variable.shape, dtype, dims, attrs, opener, cf.NETCDF_UNWRITTEN)
+    for child in group.groups.values():
+        yield from _variables(file, child)
+
+
+class _Variable:
+    def __init__(self, file: File, path: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self.file, self.path, self.shape, self.dtype = file, path, shape, dtype
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        with _opened(self.file) as root:
+            return root[self.path][box]

@@ -1,0 +1,129 @@
+"""Decoding one image file at its full depth."""
+
+import re
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from distl1.errors import require
+from distl1.storage.layout import Coordinate, Layout
+
+TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+_DEEP_MODES = {"1": "?", "I": "i4", "F": "f4", "I;16": "u2", "I;16L": "u2", "I;16B": "u2"}
+_NETPBM = re.compile(rb"P([56])" + rb"(?:\s|#[^\n]*\n)+(\d+)" * 3 + rb"\s")
+_ORIENTATION = 0x0112
+
+
+class Header(NamedTuple):
+    size: tuple[int, ...]  # height, width
+    channels: int  # without alpha
+    dtype: np.dtype
+    alpha: bool = False
+    frames: int = 1
+
+
+def picture_layout(
+    shape: tuple[int, ...], dtype: np.dtype, dim: str | None, coords: dict[str, Coordinate]
+) -> Layout:
+    """For pictures along `dim`, or for a single one."""
+    dims = (*filter(None, [dim]), "y", "x", "channel")[: len(shape)]
+    attrs = {"bits_per_sample": 8 * dtype.itemsize} if dtype in (np.uint8, np.uint16) else {}
+    return Layout(shape, 1, dims, coords, attrs, kind="xarray")
+
+
+def inspect(stream: IO[bytes]) -> Header:
+    """What `decode` will give, without decoding."""
+    head = _head(stream)
+    if head.startswith(TIFF_MAGIC):
+        with open_tiff(stream) as tiff:
+            page = tiff.pages[0]
+            if not _needs_pillow(page):
+                alpha = any(kind in (1, 2) for kind in page.extrasamples)
+                frames = sum(series.size // page.size for series in tiff.series)
+                size = page.imagelength, page.imagewidth
+                return Header(size, page.samplesperpixel - alpha, page.dtype, alpha, frames)
+    if match := _NETPBM.match(head):
+        kind, width, height, largest = map(int, match.groups())
+        return Header((height, width), 1 if kind == 5 else 3, np.min_scalar_type(largest))
+    with _pillow(stream) as image:
+        size = image.size[::-1]
+        if image.format in ("JPEG", "MPO", "WEBP") and image.getexif().get(_ORIENTATION, 1) > 4:
+            size = image.size
+        frames = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
+        if _is_deep_png(head):
+            alpha = bool(head[25] & 4) or "transparency" in image.info
+            return Header(size, 3 if head[25] & 2 else 1, np.dtype("u2"), alpha, frames)
+        grey = image.mode in ("L", "LA", *_DEEP_MODES)
+        if image.mode == "P" and frames == 1:
+            grey = not np.ptp(np.reshape(image.getpalette(), (-1, 3)), axis=1).any()
+        dtype = np.dtype(_DEEP_MODES.get(image.mode, "u1"))
+        alpha = image.has_transparency_data and image.mode not in _DEEP_MODES
+        return Header(size, 1 if grey else 3, dtype, alpha, frames)
+
+
+def decode(stream: IO[bytes], header: Header, frames: range) -> list[np.ndarray]:
+    """Frames as height x width x channels, masked where they are fully transparent."""
+    pictures = []
+    for pixels in _decode(stream, header, frames):
+        pixels = pixels.reshape(*header.size, header.channels + header.alpha)
+        if header.alpha:
+            clear = np.repeat(pixels[..., -1:] == 0, header.channels, axis=-1)
+            pixels = np.ma.MaskedArray(pixels[..., :-1], clear)
+        pictures.append(pixels)
+    return pictures
+
+
+def _decode(stream: IO[bytes], header: Header, frames: range) -> list[np.ndarray]:
+    head = _head(stream)
+    if head.startswith(TIFF_MAGIC):
+        with open_tiff(stream) as tiff:
+            if not _needs_pillow(tiff.pages[0]):
+                pages = [tiff.pages[number] for number in frames]
+                return [np.moveaxis(p.asarray(), 0, -1 if p.axes[0] == "S" else 0) for p in pages]
+    # Pillow would stretch or cut these to 8 bits.
+    if match := _NETPBM.match(head):
+        count = header.size[0] * header.size[1] * header.channels
+        return [np.frombuffer(stream.read(), header.dtype.newbyteorder(">"), count, match.end())]
+    if _is_deep_png(head):
+        return [require("imagecodecs", "images").png_decode(stream.read())]
+    pictures = []
+    with _pillow(stream) as image:
+        for number in frames:
+            image.seek(number)
+            frame = image
+            if image.format in ("JPEG", "MPO", "WEBP"):
+                frame = require("PIL.ImageOps", "images").exif_transpose(image)
+            if frame.mode not in _DEEP_MODES:
+                frame = frame.convert(("L" if header.channels == 1 else "RGB") + "A" * header.alpha)
+            pictures.append(np.asarray(frame) != 0 if frame.mode == "1" else np.asarray(frame))
+    return pictures
+
+
+def open_tiff(stream: IO[bytes]) -> Any:
+    """This file alone: OME and Micro-Manager metadata can point to others."""
+    tifffile = require("tifffile", "images")
+    return tifffile.TiffFile(stream, is_ome=False, is_mmstack=False, is_ndtiff=False)
+
+
+def _head(stream: IO[bytes]) -> bytes:
+    head = stream.read(4096)
+    stream.seek(0)
+    return head
+
+
+def _pillow(stream: IO[bytes]) -> Any:
+    stream.seek(0)
+    formats = ("PNG", "JPEG", "PPM", "BMP", "GIF", "TIFF", "WEBP", "JPEG2000")
+    try:
+        return require("PIL.Image", "images").open(stream, formats=formats)
+    except OSError:
+        raise OSError("it is not an image, or it is damaged") from None
+
+
+def _needs_pillow(page: Any) -> bool:
+    return page.photometric.name == "SEPARATED"  # CMYK
+
+
+def _is_deep_png(head: bytes) -> bool:
+    return head.startswith(b"\x89PNG") and head[24:25] == b"\x10"

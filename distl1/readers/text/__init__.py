@@ -1,0 +1,176 @@
+"""Delimited text as people save it. It is parsed once, into memory or a temporary file."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distl1.errors import InputError
+from distl1.readers.file import File, RawArray
+from distl1.readers.text import numbers
+from distl1.readers.text.lines import SPACES, Line, Row, TextError, decode, note, split
+from distl1.readers.text.structure import Structure, find_delimiter, find_structure
+from distl1.storage.field import Field
+from distl1.storage.labels import table_layout
+from distl1.storage.layout import Layout
+
+BYTES_IN_MEMORY = 2**25
+_CELLS_PER_BATCH = 2**17
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 300, 2**20
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";"}
+
+
+def open_file(
+    file: File,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    row_labels: bool | None = None,
+    skip_rows: int = 0,
+) -> Field:
+    delimiter = _DELIMITER_NAMES.get(delimiter or "", delimiter)
+    if delimiter is not None and len(delimiter) != 1:
+        raise InputError(f"the delimiter must be one character, tab or space, not {delimiter!r}")
+    if decimal not in (None, ".", ","):
+        raise InputError(f"the decimal mark must be '.' or ',', not {decimal!r}")
+    if skip_rows < 0:
+        raise InputError(f"skip_rows must not be negative, but it is {skip_rows}")
+    with file.open() as stream:
+        lines = itertools.islice(decode(stream, encoding), skip_rows, None)
+        sample = _sample(lines)
+        if sample and (declared := re.fullmatch(r'"?sep=(.)"?\n?', sample[0][1])):  # for Excel
+            delimiter, sample = delimiter or declared[1], sample[1:]
+        if sample and sample[0][1].startswith("%%MatrixMarket"):
+            raise ValueError("read a Matrix Market file with scipy.io.mmread, and pass the array")
+        delimiter = delimiter or find_delimiter(sample, decimal)
+        structure = find_structure(list(split(sample, delimiter)), header, row_labels)
+        table = _Table(file, structure, delimiter, decimal)
+        rows = _body(split(itertools.chain(sample, lines), delimiter), structure)
+        while batch := list(itertools.islice(rows, 1 + _CELLS_PER_BATCH // structure.width)):
+            table.append(batch)
+    return table.field()
+
+
+def _sample(lines: Iterator[Line]) -> list[Line]:
+    sample, size, count = [], 0, 0
+    for line in lines:
+        sample.append(line)
+        size, count = size + len(line[1]), count + (line[1].strip()[:1] not in "#%")
+        if count >= _SAMPLE_LINES or (size > _SAMPLE_CHARACTERS and count >= 10):
+            break
+    return sample
+
+
+def _body(rows: Iterator[Row], structure: Structure) -> Iterator[Row]:
+    """The rows of the table, all of its width and without the margin."""
+    width, margin = structure.width, structure.margin
+    empty: list[Row] = []  # only delimiters
+    remarks: list[Row] = []  # a footer, if no numbers follow
+    for row in itertools.dropwhile(lambda row: row.line < structure.first_line, rows):
+        line, cells = row
+        first = cells[margin] if len(cells) > margin else ""
+        if not any(cells):
+            empty += [row] * (len(cells) == width and not structure.labels)
+            continue
+        labelled = structure.labels and len(cells) >= width
+        if first[:1] == "#" and not labelled and re.match(r"#(?![A-Z/0]+[!?]?$)", first):
+            continue  # A comment, unlike a spreadsheet's #N/A or #DIV/0!.
+        prose = len(cells) != width or not any(cells[margin + 1 :])
+        if prose and width > 1 and not labelled and _is_prose(first, cells[margin + 1 :]):
+            remarks.append(row)
+            continue
+        if remarks:
+            raise TextError(remarks[0].line, f"{remarks[0].cells[margin]!r} interrupts the table")
+        if len(cells) < width or any(cells[width:]) or any(cells[:margin]):
+            raise TextError(
+                line, f"{len(cells)} cells, but other rows have {width}: write NA for a missing one"
+            )
+        if empty:
+            note(empty[0].line, "only delimiters, so read as a row of missing values")
+        yield from (Row(kept.line, kept.cells[margin:width]) for kept in (*empty, row))
+        empty = []
+    if remarks:
+        note(remarks[0].line, f"skipped as a footer: {remarks[0].cells[margin][:60]!r}")
+
+
+def _is_prose(first: str, rest: list[str]) -> bool:
+    words = sum(map(numbers.is_text, rest)) >= sum(map(numbers.is_number, rest))
+    return words and numbers.is_text(first) and not first[0].isdigit()
+
+
+class _Table:
+    """Collects the numbers and the row labels."""
+
+    def __init__(self, file: File, structure: Structure, delimiter: str, decimal: str | None):
+        self.file, self.structure, self.delimiter, self.decimal = (
+            file,
+            structure,
+            delimiter,
+            decimal,
+        )
+        self.left = structure.margin + structure.labels
+        self.columns = structure.width - self.left
+        self.labels: list[list[str]] = [[] for _ in range(structure.labels)]
+        self.blocks: list[np.ndarray] = []
+        self.spill: File | None = None
+        self.rows = 0
+        # Columns on the right with neither a name nor a cell come from trailing delimiters.
+        self.used = _filled((structure.header or [])[self.left :])
+
+    def append(self, batch: list[Row]) -> None:
+        for number, level in enumerate(self.labels):
+            level.extend(row.cells[number] for row in batch)
+        batch = [Row(line, cells[len(self.labels) :]) for line, cells in batch]
+        if self.used < self.columns:
+            self.used = max(self.used, *(_filled(row.cells) for row in batch))
+        self.decimal = self.decimal or numbers.decimal_mark(batch, self.delimiter)
+        parsed = [numbers.parse(row, self.decimal or ".", self.left + 1) for row in batch]
+        self.blocks.append(np.array(parsed, float))
+        self.rows += len(batch)
+        if self.rows * self.columns * 8 > BYTES_IN_MEMORY:
+            self.spill = self.spill or File.scratch(self.file.location)
+            with Path(self.spill.path).open("ab") as stream:
+                stream.writelines(block.data for block in self.blocks)
+            self.blocks = []
+
+    def field(self) -> Field:
+        shape = self.rows, self.used
+        if 0 in shape:
+            raise ValueError("it holds no numbers besides its labels")
+        if self.spill is None:
+            array = np.concatenate(self.blocks)[:, : self.used]
+            return Field(array, self._layout(shape), locations=(self.file.location,))
+        stored = RawArray(self.spill.open, 0, (self.rows, self.columns), np.dtype(float))
+        stored.shape = shape
+        unit = 1, self.used
+        return Field(stored, self._layout(shape), "driver", unit, locations=(self.file.location,))
+
+    def _layout(self, shape: tuple[int, int]) -> Layout:
+        header, margin = self.structure.header, self.structure.margin
+        if header is None and not self.labels:
+            return Layout(shape)
+        names = header[margin : self.left] if header else [""] * len(self.labels)
+        index = [_level(*pair) for pair in zip(self.labels, names, strict=True)]
+        return table_layout(
+            shape, index, [_level(header[self.left :][: self.used])] if header else []
+        )
+
+
+def _filled(cells: list[str]) -> int:
+    return next((len(cells) - i for i, cell in enumerate(reversed(cells)) if cell), 0)
+
+
+def _level(labels: list[str], name: str = "") -> tuple[np.ndarray, dict[str, Any]]:
+    attrs = {"long_name": _unguarded(name)} if name else {}
+    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in labels):
+        return np.array(labels).astype(np.int64), attrs
+    return np.array([_unguarded(label) for label in labels], object), attrs
+
+
+def _unguarded(label: str) -> str:
+    """Without the apostrophe that keeps a spreadsheet from taking it for a formula."""
+    return label[1:] if re.match(r"'\s*[-=+@]", label) else label

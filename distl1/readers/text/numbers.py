@@ -1,0 +1,94 @@
+"""From cells to numbers, with either decimal mark and with digits in groups."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterable
+
+from distl1.readers.text.lines import Row, TextError
+
+_WORDS = ("", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "#n/a", "#na", "<na>", "\\n")
+MISSING = {*_WORDS, "missing", "-", "--", "\u2013", "\u2014", "?", "."}
+_COMMON_MISSING = frozenset(itertools.chain(MISSING, map(str.upper, MISSING)))
+
+_GROUP_MARKS = " '\u2019\u00a0\u202f\u2009"
+_PLAIN = str.maketrans("\u2212\u2013dD", "--ee", _GROUP_MARKS)
+
+
+def _pattern(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?P<mark>[{group}{_GROUP_MARKS}])\d{{3}}(?:(?P=mark)\d{{3}})*"
+    fraction = r"\.\d*" if decimal == "." else r",\d+"
+    digits = rf"(?:{whole})(?:{fraction})?|[{decimal}]\d+"
+    return re.compile(
+        rf"[-+\u2212\u2013]?(?:(?:{digits})(?:[ed][-+\u2212]?\d+)?|inf(?:inity)?)", re.I
+    )
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell))
+
+
+def is_text(cell: str) -> bool:
+    return cell.lower() not in MISSING and not is_number(cell)
+
+
+def value(cell: str, decimal: str) -> float | None:
+    """None if the cell is no number with this decimal mark."""
+    if cell.lower() in MISSING:
+        return math.nan
+    if not _NUMBER[decimal].fullmatch(cell):
+        return None
+    plain = cell.replace(".", "").replace(",", ".") if decimal == "," else cell.replace(",", "")
+    return float(plain.translate(_PLAIN))
+
+
+def decimal_mark(rows: Iterable[Row], delimiter: str) -> str | None:
+    """The decimal mark that the cells show, or None while they have no mark at all."""
+    doubtful, unmarked = None, False
+    for line, cells in rows:
+        for cell in cells:
+            if "." not in cell and "," not in cell:
+                unmarked = unmarked or cell[-1:].isdigit()
+                continue
+            fitting = [mark for mark in ".," if _NUMBER[mark].fullmatch(cell)]
+            if len(fitting) == 1:
+                return fitting[0]
+            if fitting:
+                doubtful = doubtful or (line, cell)
+    if doubtful is None:
+        return None
+    line, cell = doubtful
+    mark = "," if "," in cell else "."
+    # Every mark has three digits after it. Beside numbers without one, it may group thousands.
+    if unmarked and mark != ("," if delimiter == ";" else "."):
+        raise TextError(
+            line,
+            f"{cell!r} may be {value(cell, mark)} or {cell.replace(mark, '')}: "
+            "give the decimal mark with --decimal",
+        )
+    return mark
+
+
+def parse(row: Row, decimal: str, first_column: int) -> list[float]:
+    cells, joined = row.cells, "\n".join(row.cells)
+    if "_" not in joined and not (decimal == "," and "." in joined):  # `float` takes 1_0 as 10.
+        plain = cells if decimal == "." else [cell.replace(",", ".") for cell in cells]
+        try:
+            return [math.nan if cell in _COMMON_MISSING else float(cell) for cell in plain]
+        except ValueError:
+            pass
+    values = []
+    for column, cell in enumerate(cells, first_column):
+        if (number := value(cell, decimal)) is None:
+            advice = "empty it, or write NA, if the value is missing"
+            if is_number(cell):
+                advice = f"the decimal mark elsewhere is {decimal!r} (see --decimal)"
+            elif column == 1:
+                advice += " (--row-labels takes this column for labels)"
+            shown = cell if len(cell) <= 40 else cell[:40] + "..."
+            raise TextError(row.line, f"{shown!r} in column {column} is not a number: {advice}")
+        values.append(number)
+    return values

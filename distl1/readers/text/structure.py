@@ -1,0 +1,207 @@
+"""Finding the delimiter, the header and the row labels from the top of a file."""
+
+import itertools
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from distl1.readers.text.lines import SPACES, Line, Row, TextError, note, split
+from distl1.readers.text.numbers import is_number, is_text, value
+
+_INDEX_NAMES = ("", "id", "index", "#", "unnamed: 0")
+_CELLS_JUDGED = 60  # of each row, so that a very wide file is sniffed as quickly as any
+
+
+@dataclass(frozen=True)
+class Structure:
+    width: int
+    first_line: int  # of the numbers
+    margin: int  # empty columns on the left
+    labels: int  # columns of row labels after those
+    header: list[str] | None  # with `width` cells
+
+
+def find_delimiter(sample: list[Line], decimal: str | None) -> str:
+    """The one that gives the most numbers in rows of one width."""
+    scores = {}
+    for delimiter in ("\t", ";", "|", ",", SPACES):
+        if delimiter == decimal and not any('"' in text for _, text in sample):
+            continue
+        try:
+            rows = list(split(sample, delimiter))
+        except TextError:
+            continue
+        if not rows or ((width := _usual_width(rows)) == 1 and delimiter != SPACES):
+            continue
+        table = [row.cells for row in rows if len(row.cells) == width]
+        texts = [[is_text(cell) for cell in cells[:_CELLS_JUDGED]] for cells in table]
+        if delimiter != "," and len(table) > 1 and not any(any(row[1:]) for row in texts[1:]):
+            return delimiter
+        scores[delimiter] = sum(len(row) - 2 * sum(row) for row in texts)
+    return max(scores, key=scores.__getitem__, default=SPACES)
+
+
+def _usual_width(rows: list[Row]) -> int:
+    """That of most rows with a number, and of the earliest if there is a tie."""
+    numeric = [row for row in rows if any(map(is_number, row.cells[:_CELLS_JUDGED]))]
+    return Counter(len(row.cells) for row in numeric or rows).most_common(1)[0][0]
+
+
+def find_structure(rows: list[Row], header: bool | None, row_labels: bool | None) -> Structure:
+    rows = [row for row in rows if any(row.cells)]
+    if not any(is_number(cell) for row in rows for cell in row.cells):
+        raise ValueError("it holds no numbers" + (f": {_excerpt(rows[-1])}" if rows else ""))
+    width = _usual_width(rows)
+    margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
+    if not any(is_text(cell) for row in rows for cell in row.cells[:_CELLS_JUDGED]):
+        margin = 0  # In a bare matrix an empty column is a missing one.
+    rows, inner = [Row(line, cells[margin:]) for line, cells in rows], width - margin
+    full = [row for row in rows if len(row.cells) == inner and any(map(is_number, row.cells))]
+    full = full or [row for row in rows if any(map(is_number, row.cells))]
+    labels = 0 if row_labels is False else max(_text_columns(full), bool(row_labels))
+
+    start = rows.index(next((row for row in full if not _names_columns(row, labels)), full[0]))
+    top = _header_above(rows[:start], inner, labels) if header is not False else None
+    if top is None and (header or (header is None and _is_numeric_header(rows[start:], labels))):
+        top = rows[start]
+    if top is None:  # Rows with nothing but gaps belong to the numbers.
+        while start and len(rows[start - 1].cells) == inner and _is_gaps(rows[start - 1], labels):
+            start -= 1
+    else:
+        start = rows.index(top) + 1
+        while start < len(rows) - 1 and _names_columns(rows[start], labels) and not header:
+            if any(map(is_number, rows[start].cells[labels:])):
+                break
+            note(rows[start].line, f"skipped as a second header: {_excerpt(rows[start])}")
+            start += 1
+    _check_title(rows[: rows.index(top) if top else start], inner, labels, top is not None)
+    if top is None:
+        return Structure(width, rows[start].line, margin, labels, None)
+
+    names = top.cells
+    if len(names) == inner - 1 and any(row.cells[-1] for row in full):  # as R writes it
+        names = ["", *names]
+    if any(names[inner:]):
+        raise TextError(top.line, f"the header has {len(names)} cells, the rows have {inner}")
+    if row_labels is None and names[0].lower() in _INDEX_NAMES and inner > 1:
+        labels = max(labels, 1)
+    names = [""] * margin + (names + [""] * inner)[:inner]
+    return Structure(width, rows[start - 1].line + 1, margin, labels, names)
+
+
+def _text_columns(rows: list[Row]) -> int:
+    """How many columns on the left hold mostly text."""
+    body = rows[1:] if len(rows) > 1 else rows
+    columns = zip(*(row.cells for row in body), strict=False)
+    for number, cells in enumerate(columns):
+        first = rows[0].cells[number]
+        texts, numbers = sum(map(is_text, cells)), sum(map(is_number, cells))
+        if texts <= numbers or (texts == 1 and is_number(first)):
+            return number
+        # 12% or $5 is a number in a form that is not read, and must not vanish into the labels.
+        if all(
+            re.fullmatch(r"[-+(]*[$\u20ac\u00a3]? ?[-\d.,]+ ?[%$\u20ac\u00a3)]?", c)
+            and re.search(r"[%$\u20ac\u00a3(]", c)
+            for c in cells
+            if is_text(c)
+        ):
+            return number
+    return 0
+
+
+def _names_columns(row: Row, labels: int) -> bool:
+    """Whether the row has at least as much text as numbers where the numbers belong."""
+    cells = row.cells[labels:] or row.cells
+    # A mistyped number is no name, or its whole row would be lost without a word.
+    names = sum(is_text(cell) and not re.fullmatch(r"[-+]?\d+[.,]\S*", cell) for cell in cells)
+    return names > sum(map(is_number, cells))
+
+
+def _is_gaps(row: Row, labels: int) -> bool:
+    return not any(is_text(cell) or is_number(cell) for cell in row.cells[labels:]) and (
+        not labels or any(row.cells[labels:])
+    )
+
+
+def _header_above(rows: list[Row], width: int, labels: int) -> Row | None:
+    """Of the rows above the numbers, the one that names the columns best."""
+
+    def distinct(row: Row) -> int:
+        return len({cell for cell in row.cells if cell and cell[0] not in "(["})
+
+    named = [
+        row
+        for row in rows
+        if len(row.cells) >= width - 1
+        and distinct(row) >= min(2, width - 1)
+        and any(map(is_text, row.cells[labels if len(row.cells) >= width else 0 :]))
+        and (any(row.cells[1:]) or width == 1)
+        and (len(row.cells) <= width or row is rows[-1] or not any(row.cells[width:]))
+    ]
+    fitting = [row for row in named if not any(row.cells[width:])]
+    return max(reversed(fitting), key=distinct, default=None)
+
+
+def _is_numeric_header(rows: list[Row], labels: int) -> bool:
+    """Whether the first row, which is mostly numbers, names the columns all the same."""
+    first, *body = rows
+    corner, names = first.cells[0], first.cells[max(labels, 1) :]
+    if not body:
+        return False
+    doubt = "give --header if this line names the columns, or --no-header if it is data"
+    if any(map(is_text, names)) or (not labels and is_text(corner) and not _steps(names)):
+        text = next(filter(is_text, first.cells[labels:]))
+        raise TextError(first.line, f"{text!r} is not a number: correct it, or {doubt}")
+    if (labels and not corner) or (not labels and is_text(corner)):
+        return True
+    steps, below = _steps(names), body[0].cells[max(labels, 1) :]
+    if not corner:  # as pandas writes a plain table
+        index = [row.cells[0] for row in body]
+        return names == _counted(len(names)) and (
+            index == _counted(len(index)) or bool(len(names) > 2 and _steps(index))
+        )
+    if steps and _are_years(first.cells[labels:]) and not _are_years(below):
+        return True
+    if first.cells == _counted(len(first.cells)) and all(
+        re.search("[.,]", cell) for row in body for cell in row.cells if is_number(cell)
+    ):
+        return True
+    if len(names) >= 8 and len(steps) == 1 and not _steps(below):
+        raise TextError(first.line, f"its numbers are evenly spaced, like labels: {doubt}")
+    return False
+
+
+def _counted(count: int) -> list[str]:
+    return list(map(str, range(count)))
+
+
+def _steps(cells: list[str]) -> set[float]:
+    """The differences between numbers that rise throughout, and otherwise none."""
+    numbers = [value(cell.replace(",", "."), ".") for cell in cells if cell]
+    if None in numbers:
+        return set()
+    steps = {round(b - a, 9) for a, b in itertools.pairwise(numbers)}  # type: ignore[operator]
+    return steps if all(step > 0 for step in steps) else set()
+
+
+def _are_years(cells: list[str]) -> bool:
+    return all(re.fullmatch(r"(18|19|20|21)\d\d", cell) for cell in cells if cell)
+
+
+def _check_title(rows: list[Row], width: int, labels: int, has_header: bool) -> None:
+    """Lines above the table are a title, unless one may be a row of it."""
+    for row in rows:
+        cells = [cell for cell in row.cells[labels:] if cell]
+        numeric = any(map(is_number, cells)) and not any(map(is_text, cells))
+        if numeric and not has_header and not row.cells[0].startswith(("#", "%")):
+            raise TextError(
+                row.line,
+                f"{len(row.cells)} cells, but the rows below have {width}: complete it, or leave "
+                "it out with --skip-rows",
+            )
+        if len(row.cells) == width and any(map(is_number, cells)):
+            note(row.line, f"skipped as part of the title: {_excerpt(row)}")
+
+
+def _excerpt(row: Row) -> str:
+    return repr(" ".join(row.cells[:8])[:60])

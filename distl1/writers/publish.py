@@ -1,0 +1,110 @@
+"""An output appears whole or not at all, and what it replaces stays until then."""
+
+import contextlib
+import json
+import tempfile
+import uuid
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from distl1.errors import InputError
+from distl1.storage import locations
+from distl1.storage.result import METADATA_FILE, storage_errors
+
+
+class Kind(NamedTuple):
+    """What an output is. It only ever replaces another of its kind."""
+
+    name: str
+    is_at: Callable[[str], bool]
+    folder: bool = True
+
+
+def _is_file(location: str) -> bool:
+    fs, path = locations.filesystem(location)
+    return bool(fs.isfile(path))
+
+
+FILE = Kind("file", _is_file, folder=False)
+
+
+def zarr_attributes(location: str) -> dict[str, Any]:
+    try:
+        content = locations.read_bytes(locations.join(location, METADATA_FILE))
+        return dict(json.loads(content or b"")["attributes"])
+    except (ValueError, KeyError, TypeError):
+        return {}
+
+
+def check_vacancy(location: str, kind: Kind, overwrite: bool) -> None:
+    name = locations.redact(location)
+    if location.startswith("http"):
+        raise InputError(f"cannot write to {name}: a web address can only be read")
+    with storage_errors("write to", location):
+        if locations.is_vacant(location):
+            return
+        if not kind.is_at(location):
+            raise InputError(
+                f"{name} exists and is no {kind.name}, so it is never replaced: "
+                "choose another output"
+            )
+    if not overwrite:
+        raise InputError(f"{name} already exists: replace it with --overwrite")
+
+
+@contextlib.contextmanager
+def published(location: str, kind: Kind, overwrite: bool) -> Iterator[str]:
+    """Give a place to write, and move that to `location` at the end. A file's place is local."""
+    check_vacancy(location, kind, overwrite)
+    remote = locations.is_url(location)
+    # Through a link, as `open` would write.
+    target = location if remote else str(Path(location).resolve())
+    parent, _, name = target.rpartition("/")
+    if remote and parent.endswith(":/"):
+        raise InputError(f"{locations.redact(location)} is a whole bucket: add a name to it")
+    if remote and not kind.folder:
+        parent = tempfile.gettempdir()
+    draft = f"{parent}/.{name[-100:]}.{uuid.uuid4().hex[:12]}.partial"
+    try:
+        with storage_errors("write to", location):
+            if not locations.is_url(draft):
+                Path(draft).parent.mkdir(parents=True, exist_ok=True)
+            yield draft
+            check_vacancy(location, kind, overwrite)  # Someone may have been quicker.
+            (_upload if remote else _rename)(draft, target)
+    finally:
+        with contextlib.suppress(Exception):
+            locations.remove(draft)
+
+
+def _rename(draft: str, location: str) -> None:
+    target, old = Path(location), Path(f"{draft}.old")
+    if target.is_dir():
+        target.rename(old)
+    try:
+        Path(draft).replace(target)
+    except BaseException:
+        if old.exists():
+            old.rename(target)
+        raise
+    locations.remove(str(old))
+
+
+def _upload(draft: str, location: str) -> None:
+    fs, path = locations.filesystem(location)
+    if not locations.is_url(draft):
+        fs.put_file(draft, path)
+        return
+    # Object stores cannot rename. Without its metadata a store does not open, so that goes last.
+    _, source = locations.filesystem(draft)
+    names = [file.removeprefix(source) for file in fs.find(source)]
+    metadata = sorted((n for n in names if n.endswith(f"/{METADATA_FILE}")), key=len, reverse=True)
+    for name in reversed(metadata):
+        locations.remove(location + name)
+    locations.remove(location)
+    with ThreadPoolExecutor(16) as pool:
+        list(pool.map(lambda n: fs.cp_file(source + n, path + n), set(names) - set(metadata)))
+    for name in metadata:
+        fs.cp_file(source + name, path + name)
