@@ -10,11 +10,13 @@ def command(
     output: Annotated[
         str, typer.Option("--output", "-o", help="The HTML file to write.")
     ] = "report.html",
+    source: Annotated[str | None, typer.Option(help="The input, if it has moved.")] = None,
+    mask: Annotated[str | None, typer.Option(help="Its mask, if that has moved.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
 ) -> None:
     """Write a fit's summary and plots as one self-contained HTML file."""
     from distl1 import load
     from distl1.display.report import write_report
 
-    write_report(load(result), output, overwrite=overwrite)
+    write_report(load(result, source=source, mask=mask), output, overwrite=overwrite)
     typer.echo(f"Wrote {output}")

@@ -1,0 +1,42 @@
+"""Short names for the rows and columns of a fit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from distl1.panels import Side
+from distl1.storage.layout import Layout
+
+
+def one_line(text: object, limit: int | None = None) -> str:
+    """Printable text, with its middle cut out if it is longer than `limit`."""
+    line = "".join(letter if letter.isprintable() else " " for letter in str(text))
+    if limit is None or len(line) <= limit:
+        return line
+    return f"{line[: limit // 2]}…{line[-((limit - 1) // 2) :]}"
+
+
+def side_dims(layout: Layout, side: Side) -> dict[str, int]:
+    """The input's dimensions, with their sizes, that make up the matrix's rows or its columns."""
+    pairs = zip(layout.dims, layout.shape, strict=True)
+    return {dim: size for dim, size in pairs if (dim == layout.sample_dim) == (side == "columns")}
+
+
+def side_name(layout: Layout, side: Side) -> str:
+    """`time`, `lat x lon`, or `row` and `column` where the input names no dimensions."""
+    dims = side_dims(layout, side)
+    return side[:-1] if any(dim.startswith("dim_") for dim in dims) else " x ".join(dims)
+
+
+def line_names(layout: Layout, side: Side, lines: Sequence[int] | np.ndarray) -> list[str]:
+    """Each line's label, or else its index, along each dimension that it stands for."""
+    dims, parts = side_dims(layout, side), []
+    for dim, indices in zip(dims, np.unravel_index(lines, tuple(dims.values())), strict=True):
+        labels = layout.line_labels(dim)
+        parts.append([labels[i] if labels else str(i) for i in indices])
+    return [", ".join(names) for names in zip(*parts, strict=True)]
+
+
+def has_labels(layout: Layout, side: Side) -> bool:
+    dims = set(side_dims(layout, side))
+    return len(dims) == 1 and any(set(coord.dims) == dims for coord in layout.coords.values())
