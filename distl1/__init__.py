@@ -1,1 +1,48 @@
 """Robust low-rank factorization of matrices with outliers and gaps, beyond memory."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from distl1.errors import Cancelled, ConvergenceWarning, InputError, InputWarning, JobError
+
+if TYPE_CHECKING:
+    from distl1.api.factorization import Factorization, load
+    from distl1.api.factorize import factorize
+    from distl1.estimator import L1PCA as L1PCA
+    from distl1.readers import open_source as read
+
+# L1PCA is public too, but needs scikit-learn, which `import *` must not.
+__all__ = [
+    "Cancelled",
+    "ConvergenceWarning",
+    "Factorization",
+    "InputError",
+    "InputWarning",
+    "JobError",
+    "factorize",
+    "load",
+    "read",
+]
+
+# Imported on first use: the command line and each worker need only part of the package.
+_LAZY = {
+    "Factorization": ("api.factorization", "Factorization"),
+    "L1PCA": ("estimator", "L1PCA"),
+    "factorize": ("api.factorize", "factorize"),
+    "load": ("api.factorization", "load"),
+    "read": ("readers", "open_source"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("distl1")
+    if name not in _LAZY:
+        raise AttributeError(f"module 'distl1' has no attribute {name!r}")
+    module, attribute = _LAZY[name]
+    globals()[name] = getattr(importlib.import_module(f"distl1.{module}"), attribute)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

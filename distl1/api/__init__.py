@@ -1,0 +1,1 @@
+"""`factorize` and `Factorization`: check the input, run a method, hand back a result."""

@@ -1,0 +1,219 @@
+"""`Factorization`, the result of a fit, and `load`."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from distl1.api import checks, views
+from distl1.api.inputs import input_locations, reopen_input
+from distl1.api.output import claim, refuse_overlap
+from distl1.api.summary import describe_fit
+from distl1.errors import InputError
+from distl1.storage import locations
+from distl1.storage.result import read_header, read_result, storage_errors
+
+if TYPE_CHECKING:
+    from dask.array import Array
+
+    from distl1.records import Solution
+    from distl1.storage.layout import Layout
+    from distl1.storage.result import Job
+    from distl1.storage.source import Source
+
+
+class Factorization:
+    """X ~ U @ V.T, plus the offset. `factorize` and `load` make it.
+
+    Attributes
+    ----------
+    U, V, offset
+        d x rank and n x rank; one number for each row or column if the fit was centred, else None.
+    objective, converged, history, phases
+        sum |W * (X - fit)|, whether it settled, and the objective and phase of each iteration.
+    rank, ridge, rank_curve, settings
+        The model, the trials behind `rank="auto"`, and what was asked for.
+    row_scores, column_scores, row_counts, column_counts
+        Each line's weighted mean |residual| and its number of observed entries.
+    outlier_threshold
+        The default for `outliers`, in the units of X.
+    shape, dtype, layout
+        (d, n), the type of the views, and the input's own shape and labels.
+
+    The views are lazy Dask arrays in the input's own shape, with NaN in the rows and columns where
+    nothing was observed. With `labelled=True`, they are the DataArray or DataFrame that it was.
+    """
+
+    def __init__(
+        self,
+        job: "Job",
+        solution: "Solution",
+        layout: "Layout",
+        source: "Source | None",
+        location: str | None,
+    ) -> None:
+        self._job, self._solution, self._source, self._location = job, solution, source, location
+        self.settings, self.layout = job.settings, layout
+        self.shape, self.dtype = job.shape, np.dtype(job.dtype)
+        self.U, self.V, self.offset = solution.U, solution.V, solution.offset
+        self.rank, self.ridge, self.rank_curve = (
+            self.U.shape[1],
+            solution.ridge,
+            solution.rank_curve,
+        )
+        self.objective, self.converged = solution.objective, solution.converged
+        self.history, self.phases = solution.history, solution.phases
+        self.row_counts, self.column_counts = solution.row_counts, solution.column_counts
+        self.row_scores, self.column_scores = solution.row_scores, solution.column_scores
+        self.outlier_threshold = solution.outlier_threshold
+
+    @property
+    def source(self) -> "Source":
+        """The input. After `load` it is opened again on first use."""
+        if self._source is None:
+            self._source = reopen_input(self._job, self.layout)
+        return self._source
+
+    def reconstruct(self, *, labelled: bool = False) -> Any:
+        """U @ V.T plus the offset. This view alone does not read the input."""
+        return self._fold(self.matrix("reconstruction"), labelled)
+
+    def impute(self, *, labelled: bool = False) -> Any:
+        """X where it was observed, outliers included, and the reconstruction in its gaps."""
+        return self._fold(self.matrix("imputed"), labelled)
+
+    def residual(self, *, labelled: bool = False) -> Any:
+        """X minus the reconstruction, and NaN where X is missing."""
+        return self._fold(self.matrix("residual"), labelled)
+
+    def outliers(self, threshold: float | None = None, *, labelled: bool = False) -> Any:
+        """True where X was observed and |residual| > `threshold`, or else `outlier_threshold`."""
+        return self._fold(self.matrix("outliers", threshold), labelled)
+
+    def matrix(self, what: str, threshold: float | None = None) -> "Array":
+        """The input, reconstruction, imputed, residual or outliers as a d x n Dask array."""
+        checks.one_of("what", what, views.VIEWS)
+        if threshold is None:
+            threshold = self.outlier_threshold
+        elif what != "outliers":
+            raise InputError(f"a threshold applies to 'outliers', not to {what!r}")
+        else:
+            threshold = checks.non_negative("threshold", threshold)
+        X: Any = None if what == "reconstruction" else self.source.lazy()[0]
+        if what == "input":
+            return X
+        return views.lazy_view(
+            what,
+            self._solution,
+            self.settings.center,
+            X,
+            tiles=views.free_tiles(self.layout) if X is None else X.chunks,
+            dtype=self.dtype,
+            threshold=threshold,
+        )
+
+    def transform(
+        self,
+        new_columns: Any,
+        mask: Any = None,
+        *,
+        return_offset: bool = False,
+        client: Any = None,
+        memory_limit: int | str | None = None,
+        scratch: locations.Location | None = None,
+        **read_options: Any,
+    ) -> Any:
+        """The L1 coefficients of new columns on U, one row for each, without refitting.
+
+        `new_columns` is one sample, several arranged like the fitted input, or d x m, of any kind
+        that `factorize` takes. `return_offset` adds their offsets, which are None unless the fit
+        has `center="columns"`. `read_options` are those of `distl1.read`.
+        """
+        from distl1 import methods  # Loading a result and viewing it need no compiler.
+        from distl1.api.resources import Resources
+        from distl1.api.samples import open_samples
+        from distl1.execution import open_engine
+
+        resources = Resources.checked(client, memory_limit, scratch)
+        source = open_samples(new_columns, mask, self.layout, read_options)
+        plan = resources.plan(source, replace(self.settings, rank=self.rank))
+        with open_engine(source, plan, client=resources.client) as engine:
+            coefficients, offsets = methods.project(engine, self.settings, self._solution)
+        return (coefficients, offsets) if return_offset else coefficients
+
+    def save(self, path: locations.Location, *, overwrite: bool = False) -> None:
+        """Write the result store. It names the input, and holds no copy of it."""
+        inputs = input_locations(self._job, self._source)
+        with claim(locations.normalise(path), self._job, inputs, overwrite=overwrite) as store:
+            store.finish(self._solution, self.layout)
+
+    def export(
+        self,
+        path: locations.Location,
+        what: str = "reconstruction",
+        *,
+        threshold: float | None = None,
+        format: str | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Stream a view, in the input's shape and labels, to Zarr, NetCDF, .npy, CSV or images."""
+        from distl1 import writers
+
+        location, matrix = locations.normalise(path), self.matrix(what, threshold)
+        inputs = input_locations(self._job, self._source)
+        refuse_overlap(location, [*inputs, *filter(None, [self._location])])
+        layout = self._layout_of(matrix)
+        writers.write(matrix, layout, location, name=what, overwrite=overwrite, format=format)
+
+    def summary(self) -> dict[str, Any]:
+        """The facts that `distl1 info` prints, ready for JSON."""
+        return describe_fit(self._job, self._solution, self._location)
+
+    @property
+    def plot(self) -> Any:
+        """Plots of the fit. They need the `plots` extra."""
+        from distl1.display.plots import Plots
+
+        return Plots(self)
+
+    def _repr_html_(self) -> str | None:
+        from distl1.display.summary import html
+
+        return html(self)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Factorization of {self.shape[0]} x {self.shape[1]}: rank {self.rank}, "
+            f"{self.settings.method}, objective {self.objective:.7g}, "
+            f"{'converged' if self.converged else 'not converged'}>"
+        )
+
+    def _fold(self, matrix: "Array", labelled: bool) -> Any:
+        folded = self.layout.fold(matrix)
+        return self._layout_of(matrix).label(folded) if labelled else folded
+
+    def _layout_of(self, matrix: "Array") -> "Layout":
+        """A mask has none of the input's units and ranges."""
+        return replace(self.layout, attrs={}) if matrix.dtype == bool else self.layout
+
+
+def load(path: locations.Location, *, source: Any = None, mask: Any = None) -> Factorization:
+    """Open a result store. Pass `source` and `mask` if the input was in memory or has moved."""
+    location = locations.normalise(path)
+    name = locations.redact(location)
+    with storage_errors("read", location):
+        header = read_header(location)
+        if header is None:
+            problem = "is no distl1 result" if locations.exists(location) else "does not exist"
+            raise InputError(f"{name} {problem}")
+        if not header.complete:
+            raise InputError(
+                f"{name} is unfinished: its fit is still running, or was stopped and can go on "
+                "with --resume"
+            )
+        solution, layout = read_result(location)
+    if source is None and mask is None:
+        return Factorization(header.job, solution, layout, None, location)
+    opened = reopen_input(header.job, layout, source, mask)
+    job = replace(header.job, origin=opened.origin or header.job.origin)
+    return Factorization(job, solution, layout, opened, location)

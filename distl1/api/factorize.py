@@ -1,0 +1,183 @@
+"""`factorize`: check the input, plan, run the method and keep its checkpoints."""
+
+import threading
+import warnings
+from collections.abc import Callable, Generator, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from dataclasses import replace
+from typing import Any, Literal
+
+from distl1 import methods
+from distl1.api import checks
+from distl1.api.factorization import Factorization
+from distl1.api.output import Output, claim
+from distl1.api.resources import Resources
+from distl1.errors import Cancelled, ConvergenceWarning, InputError, InputWarning
+from distl1.execution import open_engine
+from distl1.readers import open_source
+from distl1.records import Center, Method, Progress, Snapshot, Solution
+from distl1.storage import locations
+from distl1.storage.result import Job
+
+Report = Callable[[Progress], object]
+
+
+def factorize(
+    X: Any,
+    rank: int | Literal["auto"],
+    *,
+    mask: Any = None,
+    method: Method = "robust",
+    ridge: float = 0.0,
+    center: Center | None = None,
+    init: Any = None,
+    seed: int = 0,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    variable: str | None = None,
+    mask_variable: str | None = None,
+    missing: float | Sequence[float] | None = None,
+    sample_dim: str | int | None = None,
+    client: Any = None,
+    memory_limit: int | str | None = None,
+    scratch: locations.Location | None = None,
+    output: locations.Location | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Report | bool | None = None,
+    cancel: threading.Event | None = None,
+) -> Factorization:
+    """Find U and V that minimise sum |W * (X - U @ V.T)|.
+
+    Parameters
+    ----------
+    X
+        d x n: a NumPy, masked, Dask, Zarr, xarray or pandas object, a path, a URL, or what
+        `distl1.read` returns. NaN is missing.
+    rank
+        From 1 to min(d, n), or "auto" to choose it and the ridge on held-out entries.
+    mask
+        W, of the same kinds and shape: 0 is missing, 1 observed, any other value >= 0 a weight.
+    method
+        "robust" also sets gross outliers aside, "l1" does not, "dc" is Meng and Xu's algorithm.
+    ridge, center
+        A penalty on the factors, and a robust offset for each of the "rows" or "columns".
+    init, seed
+        Where to start: (U, V) or an earlier fit. The same seed gives the same result.
+    max_iter, tol
+        When to stop. Each method has its own defaults.
+    variable, mask_variable, missing, sample_dim
+        How to read X: see `distl1.read`.
+    client
+        A `distributed.Client`. By default the current one; with none, or False, threads.
+    memory_limit, scratch
+        A budget such as "2GiB", and a folder or URL for a staged copy that every worker sees.
+    output, resume, overwrite
+        A Zarr store for the checkpoints and the result. `resume` goes on with the same job there,
+        `overwrite` replaces a result, and both together replace only that of another job.
+    progress, cancel
+        True for a progress bar, or a function to call after each iteration; and an event that,
+        once set, makes the fit save its checkpoint and raise `Cancelled`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.outer(np.arange(1.0, 9), np.arange(1.0, 7))
+    >>> X[0, 0], X[7, 5] = 1000, np.nan
+    >>> repaired = np.asarray(factorize(X, 1).reconstruct())
+    >>> repaired[[0, 7], [0, 5]].round(3).tolist()
+    [1.0, 48.0]
+    """
+    settings = checks.checked_settings(rank, method, ridge, center, seed, max_iter, tol)
+    resources = Resources.checked(client, memory_limit, scratch)
+    if output is None and resume:
+        raise InputError("resume needs the output that holds the checkpoint")
+    output = None if output is None else locations.normalise(output)
+    reporter = _reporter(progress)
+    source = open_source(
+        X,
+        mask,
+        variable=variable,
+        mask_variable=mask_variable,
+        missing=missing,
+        sample_dim=sample_dim,
+    )
+    checks.check_rank(settings, source.shape)
+    if isinstance(init, Factorization):
+        init = init._solution, init.settings.center
+    start = checks.checked_start(init, settings, source.shape)
+    plan = resources.plan(source, settings, output, cancel)
+    job = Job.of(source, settings)
+
+    with ExitStack() as stack:
+        store, earlier = None, None
+        if output is not None:
+            job = replace(job, init_fingerprint=checks.fingerprint(start))
+            store = stack.enter_context(
+                claim(output, job, source.locations, resume=resume, overwrite=overwrite)
+            )
+        report = stack.enter_context(reporter)
+        keep_as = resources.staging_for(output)
+        engine = stack.enter_context(
+            open_engine(
+                source,
+                plan,
+                client=resources.client,
+                progress=report,
+                cancel=cancel,
+                keep_as=keep_as,
+            )
+        )
+        if store:
+            job = replace(job, data_fingerprint=engine.fingerprint())
+            store.identify(job)
+            earlier = store.earlier_work()
+        if isinstance(earlier, Solution):
+            solution = earlier
+        else:
+            solution = _run(methods.solve(engine, settings, start, earlier), store, report, cancel)
+            if store:
+                store.finish(solution, source.layout)
+
+    _warn(solution)
+    return Factorization(job, solution, source.layout, source, output)
+
+
+def _reporter(progress: Report | bool | None) -> AbstractContextManager[Any]:
+    if progress is True:
+        from distl1.display.progress import reporter
+
+        return reporter()
+    if progress not in (None, False) and not callable(progress):
+        raise InputError(f"progress must be True, False, None or a function, not {progress!r}")
+    return nullcontext(progress if callable(progress) else None)
+
+
+def _run(
+    iterations: Generator[Snapshot, None, Solution],
+    store: Output | None,
+    report: Report | None,
+    cancel: threading.Event | None,
+) -> Solution:
+    with closing(iterations):
+        while cancel is None or not cancel.is_set():
+            try:
+                snapshot = next(iterations)
+            except StopIteration as end:
+                return end.value
+            if store:
+                store.checkpoint(snapshot)
+            if report is not None:
+                report(snapshot.progress)
+    raise Cancelled("the fit was cancelled")
+
+
+def _warn(solution: Solution) -> None:
+    counts = {"rows": solution.row_counts, "columns": solution.column_counts}
+    empty = [f"{(c == 0).sum()} of {len(c)} {side}" for side, c in counts.items() if not c.all()]
+    if empty:
+        message = "have nothing observed: their factors are zero, and the views hold NaN there"
+        warnings.warn(f"{' and '.join(empty)} {message}", InputWarning, stacklevel=3)
+    if not solution.converged:
+        message = f"the fit had not converged after {len(solution.history)} iterations"
+        warnings.warn(f"{message}: raise max_iter or tol", ConvergenceWarning, stacklevel=3)

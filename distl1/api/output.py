@@ -1,0 +1,198 @@
+"""The life of an output: who may write to it, when it is replaced, and what may resume it."""
+
+import contextlib
+import math
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict
+from pathlib import Path
+
+from distl1.errors import InputError
+from distl1.records import Snapshot, Solution
+from distl1.storage import locations
+from distl1.storage.checkpoint import CHECKPOINT_FILE, read_checkpoint, write_checkpoint
+from distl1.storage.layout import Layout
+from distl1.storage.lock import LOCK_FOLDER, Lock
+from distl1.storage.result import (
+    METADATA_FILE,
+    Header,
+    Job,
+    read_header,
+    read_result,
+    storage_errors,
+    write_header,
+    write_result,
+)
+
+SECONDS_BETWEEN_CHECKPOINTS = 2.0
+STAGING_FOLDER = ".staging"
+
+
+def refuse_overlap(output: str, inputs: Iterable[str]) -> None:
+    for location in inputs:
+        if locations.overlaps(output, location):
+            raise InputError(
+                locations.redact(f"the output {output} overlaps {location}, which it is made from")
+            )
+
+
+def inspect_output(
+    location: str, inputs: Iterable[str], *, resume: bool, overwrite: bool
+) -> Header | None:
+    """The result that is at `location` now. Refuses what is plain without taking the lock."""
+    refuse_overlap(location, inputs)
+    name = locations.redact(location)
+    with storage_errors("read", location):
+        header = read_header(location)
+        if header is None and not _holds_nothing(location):
+            raise InputError(
+                f"{name} exists and is no distl1 result, so it is never replaced: "
+                "choose another output"
+            )
+    if header and header.complete and not (resume or overwrite):
+        raise InputError(f"{name} already holds a result: replace it with --overwrite")
+    return header
+
+
+def _holds_nothing(location: str) -> bool:
+    """Vacant, but for what a job leaves that is killed before its first write."""
+    if entries := locations.names(location):
+        return all(name == LOCK_FOLDER or name.startswith(f"{METADATA_FILE}.") for name in entries)
+    return locations.is_vacant(location)
+
+
+def differences(stored: Job, job: Job) -> list[str]:
+    old, new = (asdict(each.settings) | {"shape": each.shape} for each in (stored, job))
+    found = [f"{key} was {old[key]!r}, not {new[key]!r}" for key in new if old[key] != new[key]]
+    if stored.init_fingerprint != job.init_fingerprint:
+        found.append("init differs")
+    if len({stored.data_fingerprint, job.data_fingerprint} - {None}) > 1:
+        found.append("the data (X or its mask) differs")
+    return found
+
+
+@contextlib.contextmanager
+def claim(
+    location: str, job: Job, inputs: Iterable[str], *, resume: bool = False, overwrite: bool = False
+) -> Iterator["Output"]:
+    """Lock an output for `job`. Bad input inside the block leaves the location as it was found."""
+    inspect_output(location, inputs, resume=resume, overwrite=overwrite)
+    with contextlib.ExitStack() as stack:
+        with storage_errors("write to", location):
+            if not locations.is_url(location) and not locations.exists(location):
+                stack.callback(_remove_if_empty, location)
+            lock = stack.enter_context(Lock(location))
+        header = inspect_output(location, (), resume=resume, overwrite=overwrite)
+        if header and not (resume or overwrite):
+            raise InputError(
+                f"{locations.redact(location)} holds an unfinished fit: "
+                "go on with --resume, or start again with --overwrite"
+            )
+        output = Output(location, lock, job, header, resume=resume, overwrite=overwrite)
+        try:
+            yield output
+        except BaseException as error:
+            with contextlib.suppress(Exception):  # The first failure is the one to report.
+                output.abandon(bad_input=isinstance(error, InputError))
+            raise
+
+
+def _remove_if_empty(folder: str) -> None:
+    with contextlib.suppress(OSError):
+        Path(folder).rmdir()
+
+
+class Output:
+    """A locked result store. What it held stays until the new job has something to put there."""
+
+    def __init__(
+        self,
+        location: str,
+        lock: Lock,
+        job: Job,
+        found: Header | None,
+        *,
+        resume: bool,
+        overwrite: bool,
+    ) -> None:
+        self.location, self._lock, self._found = location, lock, found
+        self._overwrite = overwrite
+        self.resuming = resume and found is not None
+        self._begun = False
+        self._unsaved: Snapshot | None = None
+        self._saved_at = -math.inf
+        self.identify(job)
+        if found is None:
+            with self._writing():
+                write_header(location, job)
+
+    def identify(self, job: Job) -> None:
+        """Say what is known of the job so far, and refuse to resume any other."""
+        self._job = job
+        if not (self.resuming and self._found):
+            return
+        found = differences(self._found.job, job)
+        if self._found.complete and self._found.job.data_fingerprint is None:
+            found.append("it was written by save(), which keeps no fingerprint of the data")
+        if found and not self._overwrite:
+            name = locations.redact(self.location)
+            raise InputError(f"cannot resume {name}: {'; '.join(found)}")
+        self.resuming = not found
+
+    def earlier_work(self) -> Solution | Snapshot | None:
+        """What the same job has left here. Call once its data has been identified."""
+        if not (self.resuming and self._found):
+            return None
+        with storage_errors("read", self.location):
+            if self._found.complete:
+                self._remove(CHECKPOINT_FILE)
+                return read_result(self.location)[0]
+            return read_checkpoint(self.location)
+
+    def checkpoint(self, snapshot: Snapshot) -> None:
+        """Save the first snapshot, and then one every few seconds."""
+        self._unsaved = snapshot
+        if time.monotonic() - self._saved_at >= SECONDS_BETWEEN_CHECKPOINTS:
+            self._flush()
+
+    def finish(self, solution: Solution, layout: Layout) -> None:
+        with self._writing():
+            self._begin()
+            write_result(self.location, self._job, solution, layout)
+            self._unsaved = None
+            self._remove(CHECKPOINT_FILE)
+
+    def abandon(self, *, bad_input: bool) -> None:
+        if bad_input and self._found is None and not self._begun:
+            self._lock.confirm()
+            self._remove(STAGING_FOLDER, METADATA_FILE)
+        else:
+            self._flush()
+
+    def _flush(self) -> None:
+        if self._unsaved is not None:
+            with self._writing():
+                self._begin()
+                write_checkpoint(self.location, self._unsaved)
+            self._unsaved, self._saved_at = None, time.monotonic()
+
+    def _begin(self) -> None:
+        """Take the store over. After a kill at any step, no checkpoint is under a wrong header."""
+        if self._begun:
+            return
+        if not self.resuming:
+            self._remove(CHECKPOINT_FILE)
+        write_header(self.location, self._job)
+        keep = {METADATA_FILE, LOCK_FOLDER, STAGING_FOLDER, CHECKPOINT_FILE}
+        self._remove(*set(locations.names(self.location)) - keep)
+        self._begun = True
+
+    def _remove(self, *names: str) -> None:
+        for name in names:
+            locations.remove(locations.join(self.location, name))
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        with storage_errors("write to", self.location):
+            self._lock.confirm()
+            yield

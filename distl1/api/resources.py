@@ -1,0 +1,70 @@
+"""Where a job runs, and the plan for running it there."""
+
+import hashlib
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+from distl1 import methods
+from distl1.api.output import STAGING_FOLDER
+from distl1.errors import InputError
+from distl1.execution.cluster import current_client
+from distl1.execution.plan import Plan, make_plan
+from distl1.records import Settings
+from distl1.storage import locations
+from distl1.storage.source import Source
+
+
+@dataclass(frozen=True)
+class Resources:
+    client: Any  # None for this process's threads
+    memory_limit: int | str | None
+    scratch: str | None
+
+    @classmethod
+    def checked(
+        cls, client: Any, memory_limit: int | str | None, scratch: locations.Location | None
+    ) -> "Resources":
+        if client is None:
+            client = current_client()
+        elif client is False:
+            client = None
+        elif not hasattr(client, "submit") or not hasattr(client, "scheduler_info"):
+            raise InputError(f"client must be a distributed.Client, None or False, not {client!r}")
+        return cls(client, memory_limit, None if scratch is None else locations.normalise(scratch))
+
+    def staging_for(self, output: str | None) -> str | None:
+        """Where a staged copy waits for a resume. Threads never upload one unasked."""
+        if output is None:
+            return None
+        if self.scratch is None:
+            local_job = self.client is None and locations.is_url(output)
+            return None if local_job else locations.join(output, STAGING_FOLDER)
+        digest = hashlib.sha256(locations.redact(output).encode()).hexdigest()
+        place = locations.join(self.scratch, f"distl1-{digest[:32]}")
+        if locations.overlaps(place, output):
+            raise InputError("the scratch folder lies inside the output: choose another")
+        return place
+
+    def plan(
+        self,
+        source: Source,
+        settings: Settings,
+        output: str | None = None,
+        cancel: threading.Event | None = None,
+    ) -> Plan:
+        def driver_bytes(shape: tuple[int, int], rank: int) -> int:
+            checkpoint = 0 if output is None else 2 * 8 * (rank + 1) * sum(shape)
+            return methods.driver_bytes(shape, rank) + checkpoint
+
+        return make_plan(
+            source,
+            methods.largest_rank(source.shape, settings),
+            client=self.client,
+            memory_limit=self.memory_limit,
+            scratch=self.scratch,
+            task_bytes=methods.task_bytes,
+            driver_bytes=driver_bytes,
+            keep_as=self.staging_for(output),
+            cancel=cancel,
+        )

@@ -1,0 +1,59 @@
+"""New columns for `transform`, read the way the fitted input was."""
+
+from typing import Any
+
+import numpy as np
+
+from distl1.errors import InputError
+from distl1.readers import open_source
+from distl1.storage.layout import Layout
+from distl1.storage.source import Source
+
+
+def open_samples(data: Any, mask: Any, fitted: Layout, options: dict[str, Any]) -> Source:
+    """One sample, several in the fitted input's arrangement, or a d x m matrix."""
+    data, mask = _as_batch(data, fitted), _as_batch(mask, fitted)
+    source = open_source(data, mask, **options)
+    found = source.layout
+    if len(found.shape) == len(fitted.shape) and not isinstance(data, Source):
+        named = found.kind == fitted.kind == "xarray" and fitted.sample_dim in found.dims
+        axis = found.dims.index(fitted.sample_dim) if named else fitted.sample_axis
+        if axis != found.sample_axis:
+            options = {"sample_dim": axis} | options
+            source = open_source(data, mask, **options)
+    _check_rows(source.layout, fitted)
+    return source
+
+
+def _as_batch(data: Any, fitted: Layout) -> Any:
+    """Give a single sample its sample dimension, and named dimensions the fitted order."""
+    if isinstance(data, list | tuple):
+        data = open_source([data]).values.array[0]  # Refuses ragged lists and text.
+    if isinstance(data, Source) or not hasattr(data, "shape"):
+        return data
+    if hasattr(data, "expand_dims") and {*data.dims, fitted.sample_dim} == set(fitted.dims):
+        whole = data if fitted.sample_dim in data.dims else data.expand_dims(fitted.sample_dim)
+        return whole.transpose(*fitted.dims)
+    if len(data.shape) != 1 and data.shape != fitted.sample_shape:
+        return data
+    if hasattr(data, "to_frame"):
+        return data.to_frame() if fitted.sample_axis or len(fitted.shape) > 2 else data.to_frame().T
+    sample = np.asanyarray(data.compute() if hasattr(data, "compute") else data)
+    return np.expand_dims(sample, fitted.sample_axis if sample.ndim == len(fitted.shape) - 1 else 1)
+
+
+def _check_rows(found: Layout, fitted: Layout) -> None:
+    if found.sample_shape not in (fitted.sample_shape, fitted.matrix_shape[:1]):
+        raise InputError(
+            f"each new column must have the shape {fitted.sample_shape}, as in the fit, "
+            f"not {found.sample_shape}"
+        )
+    if found.sample_shape != fitted.sample_shape or not (found.coords and fitted.coords):
+        return
+    new_dims, dims = ([d for d in it.dims if d != it.sample_dim] for it in (found, fitted))
+    for new_dim, dim in zip(new_dims, dims, strict=True):
+        new, old = found.line_labels(new_dim), fitted.line_labels(dim)
+        if new and old and new != old and set(new) & set(old):
+            raise InputError(
+                f"the new columns and the fit have different labels along {dim!r}: reindex them"
+            )

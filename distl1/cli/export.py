@@ -1,0 +1,30 @@
+"""`distl1 export`."""
+
+from typing import Annotated
+
+import typer
+
+
+def command(
+    result: Annotated[str, typer.Argument(help="The result store of a fit: a path or a URL.")],
+    output: Annotated[
+        str, typer.Argument(help="Where to write. Its ending (.zarr .nc .npy .csv) is the format.")
+    ],
+    what: Annotated[
+        str, typer.Option(help="reconstruction, imputed, residual or outliers.")
+    ] = "reconstruction",
+    file_format: Annotated[
+        str | None, typer.Option("--format", help="zarr, netcdf, npy, csv, png or tiff.")
+    ] = None,
+    threshold: Annotated[
+        float | None, typer.Option(help="The |residual| above which an entry is an outlier.")
+    ] = None,
+    source: Annotated[str | None, typer.Option(help="The input, if it has moved.")] = None,
+    mask: Annotated[str | None, typer.Option(help="Its mask, if that has moved.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the output.")] = False,
+) -> None:
+    """Write the reconstruction, the filled-in matrix, the residual or the outlier mask."""
+    from distl1 import load
+
+    fit = load(result, source=source, mask=mask)
+    fit.export(output, what, threshold=threshold, format=file_format, overwrite=overwrite)

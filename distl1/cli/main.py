@@ -1,0 +1,70 @@
+"""The entry point: registers the commands, and ends every failure with one line and a code."""
+
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+import distl1
+from distl1.cli import demo, export, fit, import_, info, jobs, report, serve, submit
+from distl1.cli.signals import stop_on_signals
+from distl1.errors import InputError, JobError, MissingExtra
+from distl1.storage.locations import redact
+
+BAD_INPUT, FAILED = 2, 1
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for module in (fit, info, export, import_, report, demo, serve, submit, jobs):
+    app.command(module.__name__.rpartition(".")[2].rstrip("_"))(module.command)
+
+
+@app.callback(invoke_without_command=True)
+def _options(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """Robust low-rank factorization of matrices with outliers and gaps, beyond memory."""
+    if version or context.invoked_subcommand is None:
+        typer.echo(f"distl1 {distl1.__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    with warnings.catch_warnings(), stop_on_signals() as received:
+        warnings.showwarning = _show_warning
+        code, problem = _run(arguments)
+    if received and code:
+        code, problem = 128 + received[0], f"stopped by {signal.Signals(received[0]).name}"
+    if problem:
+        _say("error", problem)
+    sys.exit(code)
+
+
+def _run(arguments: Sequence[str] | None) -> tuple[int, str | None]:
+    try:
+        return app(arguments, prog_name="distl1", standalone_mode=False) or 0, None
+    except (InputError, MissingExtra) as error:
+        return BAD_INPUT, str(error)
+    except (JobError, OSError) as error:
+        return FAILED, str(error)
+    except MemoryError as error:
+        return FAILED, f"out of memory: {error}"
+    except (KeyboardInterrupt, typer.Abort):
+        return 128 + signal.SIGINT, "interrupted"
+    except Exception as error:
+        # A usage error. Its class is click's or, in later releases of typer, a private copy.
+        if hasattr(error, "format_message"):
+            return BAD_INPUT, error.format_message()
+        raise
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    _say("warning", str(message))
+
+
+def _say(kind: str, message: str) -> None:
+    line = " ".join(part.strip() for part in redact(message).splitlines())
+    print(f"distl1: {kind}: {info.printable(line)}", file=sys.stderr, flush=True)
