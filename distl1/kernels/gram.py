@@ -1,0 +1,111 @@
+"""Normal equations of many small weighted least-squares problems, and their solution.
+
+Gram matrices are built in 4 x 4 blocks, whose sums stay in vector registers. The systems of
+`LANES` lines lie side by side (k x k x LANES), so that one Cholesky pass vectorises across them.
+"""
+
+import numpy as np
+
+from distl1.kernels.jit import compiled
+
+LANES = 32
+_ZERO = np.float32(0)
+_Row = tuple[np.float32, np.float32, np.float32, np.float32]
+
+# Sums over a tile are float32, so directions flatter than this are noise. Damping them slows a
+# step and does not move the point at which the steps end.
+_DAMPING = 1e-6
+
+
+@compiled
+def accumulate(
+    gram: np.ndarray,
+    gradient: np.ndarray,
+    lane: int,
+    q: np.ndarray,
+    w: np.ndarray,
+    z: np.ndarray,
+    wq: np.ndarray,
+) -> None:
+    """Add (q w) q' to a lane's lower triangle and (q w) z to its gradient. `wq` is workspace."""
+    n = len(w)
+    for a in range(0, len(q), 4):
+        block, pulls = _diagonal_block(q[a : a + 4], w, z, wq)
+        for i in range(4):
+            gradient[a + i, lane] += pulls[i]
+            for j in range(i + 1):
+                gram[a + i, a + j, lane] += block[i][j]
+        for b in range(0, a, 4):
+            block = _block(wq, q[b : b + 4], n)
+            for i in range(4):
+                for j in range(4):
+                    gram[a + i, b + j, lane] += block[i][j]
+
+
+@compiled
+def _diagonal_block(
+    q: np.ndarray, w: np.ndarray, z: np.ndarray, wq: np.ndarray
+) -> tuple[tuple[_Row, ...], _Row]:
+    s00 = s10 = s11 = s20 = s21 = s22 = s30 = s31 = s32 = s33 = g0 = g1 = g2 = g3 = _ZERO
+    for i in range(len(w)):
+        b0, b1, b2, b3, wi, zi = q[0, i], q[1, i], q[2, i], q[3, i], w[i], z[i]
+        a0, a1, a2, a3 = wi * b0, wi * b1, wi * b2, wi * b3
+        wq[0, i], wq[1, i], wq[2, i], wq[3, i] = a0, a1, a2, a3
+        g0, g1, g2, g3 = g0 + a0 * zi, g1 + a1 * zi, g2 + a2 * zi, g3 + a3 * zi
+        s00, s10, s11 = s00 + a0 * b0, s10 + a1 * b0, s11 + a1 * b1
+        s20, s21, s22 = s20 + a2 * b0, s21 + a2 * b1, s22 + a2 * b2
+        s30, s31, s32, s33 = s30 + a3 * b0, s31 + a3 * b1, s32 + a3 * b2, s33 + a3 * b3
+    block = (s00, s10, s20, s30), (s10, s11, s21, s31), (s20, s21, s22, s32), (s30, s31, s32, s33)
+    return block, (g0, g1, g2, g3)
+
+
+@compiled
+def _block(wq: np.ndarray, q: np.ndarray, n: int) -> tuple[_Row, ...]:
+    s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = _ZERO
+    s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = _ZERO
+    for i in range(n):
+        a0, a1, a2, a3 = wq[0, i], wq[1, i], wq[2, i], wq[3, i]
+        b0, b1, b2, b3 = q[0, i], q[1, i], q[2, i], q[3, i]
+        s00, s01, s02, s03 = s00 + a0 * b0, s01 + a0 * b1, s02 + a0 * b2, s03 + a0 * b3
+        s10, s11, s12, s13 = s10 + a1 * b0, s11 + a1 * b1, s12 + a1 * b2, s13 + a1 * b3
+        s20, s21, s22, s23 = s20 + a2 * b0, s21 + a2 * b1, s22 + a2 * b2, s23 + a2 * b3
+        s30, s31, s32, s33 = s30 + a3 * b0, s31 + a3 * b1, s32 + a3 * b2, s33 + a3 * b3
+    return (s00, s01, s02, s03), (s10, s11, s12, s13), (s20, s21, s22, s23), (s30, s31, s32, s33)
+
+
+@compiled
+def solve(gram: np.ndarray, b: np.ndarray, ridge: np.ndarray) -> None:
+    """Overwrite b with (gram + diag(ridge))^-1 b in every lane, over len(ridge) unknowns."""
+    k = len(ridge)
+    floor = np.full(LANES, 1e-200)
+    for j in range(k):
+        for lane in range(LANES):
+            floor[lane] += _DAMPING / k * gram[j, j, lane]
+    t = np.empty(LANES)
+    for i in range(k):
+        for j in range(i + 1):
+            _remainder(t, gram[i, j], gram[i], gram[j], j)
+            for lane in range(LANES):
+                if j < i:
+                    gram[i, j, lane] = t[lane] * gram[j, j, lane]
+                else:  # the diagonal is kept inverted
+                    gram[i, i, lane] = 1 / np.sqrt(max(t[lane], 0.0) + ridge[i] + floor[lane])
+        _remainder(t, b[i], gram[i], b, i)
+        for lane in range(LANES):
+            b[i, lane] = t[lane] * gram[i, i, lane]
+    for i in range(k - 1, -1, -1):
+        for lane in range(LANES):
+            t[lane] = b[i, lane] = b[i, lane] * gram[i, i, lane]
+        for j in range(i):
+            for lane in range(LANES):
+                b[j, lane] -= gram[i, j, lane] * t[lane]
+
+
+@compiled
+def _remainder(out: np.ndarray, start: np.ndarray, a: np.ndarray, b: np.ndarray, n: int) -> None:
+    """out = start - sum of a[m] * b[m] over m < n."""
+    for lane in range(LANES):
+        out[lane] = start[lane]
+    for m in range(n):
+        for lane in range(LANES):
+            out[lane] -= a[m, lane] * b[m, lane]

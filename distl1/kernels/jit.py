@@ -1,0 +1,34 @@
+"""Numba's settings, in one place."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+# Sums may be reordered so that they vectorise. NaN marks a missing entry, so no flag may rule it out.
+_FASTMATH = {"reassoc", "contract"}
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use: serial and GIL-free, so that threads or Dask run calls side by side."""
+    options = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no cache folder is writable
+        return numba.njit(**options)(function)
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    """A read-only, aligned, C-ordered view, so that Numba compiles one version for each dtype."""
+    flags = array.flags
+    view = array.view() if flags.c_contiguous and flags.aligned else array.copy()
+    view.flags.writeable = False
+    return view
+
+
+def entries(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """A panel as compiled code takes it: weights with no rows stand for all ones."""
+    return frozen(values), frozen(
+        values[:0] if weights is None else weights.astype(values.dtype, copy=False)
+    )

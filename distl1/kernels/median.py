@@ -1,0 +1,264 @@
+"""The closed form: each scalar of a factor is a weighted median, found without sorting.
+
+The search is for the step s from the current value, which minimises
+sum w |r - u s| + ridge / 2 (value + s)^2. The slope of that sum rises by 2 w |u| at each knot r / u.
+One pass gives the slope at 0, another flags the knots in a bracket on the downhill side, and a
+selection among those few finds where the slope changes sign.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distl1.kernels.jit import compiled, entries, frozen
+from distl1.kernels.residual import PROBES, absolute_sum, fill_residual, line_boost
+
+_BRACKET_TRIES = 8
+_FEW_KNOTS = 32
+
+
+class Swept(NamedTuple):
+    coefficients: np.ndarray  # components x lines
+    objective: np.ndarray  # sum w |r| of each line, afterwards
+    gain: np.ndarray  # by how much the entries that were kept fit better
+
+
+def sweep(
+    values: np.ndarray,
+    weights: np.ndarray | None,
+    own: np.ndarray,
+    fixed: np.ndarray,
+    components: np.ndarray,
+    ridge: np.ndarray,
+    cutoff: float = np.inf,
+    usual: float = np.inf,
+) -> Swept:
+    """Replace each of `components` of every line's coefficients, in turn, by its exact minimiser.
+
+    `values` is lines x length, `own` k x lines, `fixed` k x length and `ridge` has k entries.
+    Entries whose residual starts above `cutoff` (times the `line_boost` for `usual`) are left out.
+    Of several minimisers the lowest is taken, as in the paper; a coefficient that has no effect
+    keeps its value.
+    """
+    out = Swept(np.array(own, order="C"), *np.empty((2, len(values))))
+    _sweep(*entries(values, weights), frozen(fixed), components, ridge, cutoff, usual, *out)
+    return out
+
+
+@compiled
+def _sweep(
+    values: np.ndarray,
+    weights: np.ndarray,
+    fixed: np.ndarray,
+    components: np.ndarray,
+    ridge: np.ndarray,
+    cutoff: float,
+    usual: float,
+    own: np.ndarray,
+    objective: np.ndarray,
+    gain: np.ndarray,
+) -> None:
+    lines, length = values.shape
+    r, before, w = np.empty(length), np.empty(length), np.empty(length if len(weights) else 0)
+    flags = np.zeros((length + 7) // 8 * 8, np.uint8)
+    knots, masses, places = np.empty(length), np.empty(length), np.empty(len(flags) + 1, np.int64)
+    c, probes = np.empty(len(fixed)), np.empty(PROBES)
+    energy = np.zeros(len(fixed))
+    for j in components:
+        for i in range(length):
+            energy[j] += fixed[j, i] * fixed[j, i]
+
+    for line in range(lines):
+        x = values[line]
+        for j in range(len(c)):
+            c[j] = own[j, line]
+        for i in range(len(w)):
+            w[i] = weights[line, i]
+        fill_residual(r, x, c, fixed, 0)
+        if cutoff < np.inf:
+            limit = cutoff * line_boost(x, c, fixed, usual, probes)
+            for i in range(length):
+                r[i] = r[i] if abs(r[i]) <= limit else np.nan
+        for i in range(length):
+            before[i] = abs(r[i])
+        spread = _typical_size(r)
+        for j in components:
+            u = fixed[j]
+            step, place, spread = _best_step(
+                r, u, w, c[j], ridge[j], energy[j], spread, flags, knots, masses, places
+            )
+            if step == 0:
+                continue
+            value = c[j] + step
+            if place >= 0:  # e / u itself: the sum above loses digits after a long step
+                e = np.float64(x[place])
+                for other in range(len(c)):
+                    e -= c[other] * fixed[other, place] if other != j else 0.0
+                value = e / u[place]
+            c[j] = value
+            for i in range(length):
+                r[i] -= step * u[i]
+        gain[line] = _gain(before, r, w)
+        fill_residual(r, x, c, fixed, 0)
+        objective[line] = absolute_sum(r, w)
+        for j in range(len(c)):
+            own[j, line] = c[j]
+
+
+@compiled
+def _gain(before: np.ndarray, r: np.ndarray, w: np.ndarray) -> float:
+    """Subtracts entry by entry: two sums would lose the difference to their outliers."""
+    total = 0.0
+    weighted = len(w) > 0
+    for i in range(len(r)):
+        drop = before[i] - abs(r[i])
+        total += (drop * w[i] if weighted else drop) if drop == drop else 0.0
+    return total
+
+
+@compiled
+def _typical_size(r: np.ndarray) -> float:
+    """Roughly the geometric mean of the |r| above zero, from their exponent bits."""
+    bits = r.view(np.int64)
+    total = count = 0
+    for i in range(len(bits)):
+        exponent = (bits[i] >> 52) & 0x7FF
+        usable = (exponent > 0) & (exponent < 0x7FF)
+        total += exponent if usable else 0
+        count += 1 if usable else 0
+    return np.exp2(total / max(count, 1) - 1022.0)
+
+
+@compiled
+def _best_step(
+    r: np.ndarray,
+    u: np.ndarray,
+    w: np.ndarray,
+    value: float,
+    ridge: float,
+    energy: float,
+    spread: float,
+    flags: np.ndarray,
+    knots: np.ndarray,
+    masses: np.ndarray,
+    places: np.ndarray,
+) -> tuple[float, int, float]:
+    """The step, the entry that it fits exactly (or -1), and a better guess of `spread`.
+
+    A bracket of width b is expected to raise the slope by b * energy / spread.
+    """
+    pull, tied = _pull(r, u, w)
+    slope = ridge * value - pull
+    if slope + tied < 0:
+        direction, need = 1.0, -(slope + tied)
+    elif slope - tied >= 0:
+        direction, need = -1.0, slope - tied
+    else:
+        return 0.0, -1, spread
+
+    margin = 1.5 * need + 6 * np.sqrt(energy / len(r))  # a few knots more than seem needed
+    width = margin * (spread / energy)
+    too_narrow, enough = 0.0, False
+    for attempt in range(_BRACKET_TRIES):
+        if not 0 < width < np.inf:
+            break
+        mass, count = _flag(flags, r, u, w, direction, width)
+        rise = 2 * mass + ridge * width
+        enough = rise > need
+        if enough and (count <= _FEW_KNOTS or rise < 4 * margin or too_narrow > 0):
+            spread = 0.5 * spread + 0.5 * width * (energy / max(2 * mass, margin / 4))
+            break
+        if not enough:
+            too_narrow = width
+        elif attempt == _BRACKET_TRIES - 1:
+            break
+        change = min(max(margin / rise, 2.0), 4.0 * 4**attempt) if not enough else margin / rise
+        width *= change
+        spread *= change
+    if not enough:
+        _flag(flags, r, u, w, direction, np.inf)
+
+    count = 0
+    words = flags.view(np.uint64)
+    for word in range(len(words)):
+        if words[word]:
+            for i in range(8 * word, 8 * word + 8):
+                places[count] = i
+                count += flags[i]
+    for m in range(count):
+        i = places[m]
+        knots[m] = abs(r[i] / u[i])
+        masses[m] = 2 * abs(u[i] * w[i] if len(w) else u[i])
+    # Going down, a slope of exactly zero is passed, to end on the lowest minimiser.
+    distance = _select(knots[:count], masses[:count], need, ridge, direction < 0)
+    for m in range(count):
+        i = places[m]
+        if abs(r[i] / u[i]) == distance:
+            return direction * distance, i, spread
+    return direction * distance, -1, spread
+
+
+@compiled
+def _pull(r: np.ndarray, u: np.ndarray, w: np.ndarray) -> tuple[float, float]:
+    """The mass of the knots above zero less that below, and the mass at zero. NaN has none."""
+    pull = tied = 0.0
+    if len(w):
+        for i in range(len(r)):
+            wu = w[i] * u[i]
+            pull += (wu if r[i] > 0 else 0.0) - (wu if r[i] < 0 else 0.0)
+            tied += abs(wu) if r[i] == 0 else 0.0
+    else:
+        for i in range(len(r)):
+            ui = u[i]
+            pull += (ui if r[i] > 0 else 0.0) - (ui if r[i] < 0 else 0.0)
+            tied += abs(ui) if r[i] == 0 else 0.0
+    return pull, tied
+
+
+@compiled
+def _flag(
+    flags: np.ndarray, r: np.ndarray, u: np.ndarray, w: np.ndarray, direction: float, width: float
+) -> tuple[float, int]:
+    """Flag the knots within `width` of zero towards `direction`; return their mass and number."""
+    mass, count = 0.0, 0
+    weighted = len(w) > 0
+    for i in range(len(r)):
+        size = abs(u[i])
+        ahead = r[i] * (direction if u[i] > 0 else -direction)
+        inside = (ahead > 0) & (ahead <= width * size)
+        flags[i] = inside
+        count += inside
+        mass += (size * w[i] if weighted else size) if inside else 0.0
+    return mass, count
+
+
+@compiled
+def _select(knots: np.ndarray, masses: np.ndarray, need: float, ridge: float, past: bool) -> float:
+    """The least t at which ridge * t and the masses of the knots up to t reach (or pass) `need`.
+
+    Random pivots and three-way partitions keep this linear on sorted data and on ties.
+    """
+    low, high = 0, len(knots)
+    passed = pivot = 0.0
+    state = len(knots)
+    while low < high:
+        state = (state * 1103515245 + 12345) & 0x7FFFFFFF
+        pivot = knots[low + ((state * (high - low)) >> 31)]
+        below = equal = 0.0
+        for m in range(low, high):
+            below += masses[m] if knots[m] < pivot else 0.0
+            equal += masses[m] if knots[m] == pivot else 0.0
+        before = passed + below + ridge * pivot
+        after = before + equal
+        left = before > need if past else before >= need
+        if not left:
+            if after > need if past else after >= need:
+                return pivot
+            passed += below + equal
+        end = low
+        for m in range(low, high):
+            knot = knots[m]
+            knots[end], masses[end] = knot, masses[m]
+            end += knot < pivot if left else knot > pivot
+        high = end
+    return (need - passed) / ridge if ridge > 0 else pivot

@@ -1,0 +1,99 @@
+"""Residuals of single lines. They live only while a line is in cache."""
+
+import numpy as np
+
+from distl1.kernels.jit import compiled
+
+PROBES = 32
+_FEWEST_PROBES = 8
+
+
+@compiled
+def fill_residual(
+    out: np.ndarray, x: np.ndarray, coefficients: np.ndarray, fixed: np.ndarray, at: int
+) -> None:
+    """out = x - coefficients @ fixed[:, at : at + len(x)], in float64."""
+    n = len(x)
+    for i in range(n):
+        out[i] = x[i]
+    last = len(coefficients) - 1
+    for j in range(0, last + 1, 4):  # four components a pass: the loop is bound by its stores
+        a, b = fixed[j, at : at + n], fixed[min(j + 1, last), at : at + n]
+        c, d = fixed[min(j + 2, last), at : at + n], fixed[min(j + 3, last), at : at + n]
+        ca = coefficients[j]
+        cb = coefficients[j + 1] if j + 1 <= last else 0.0
+        cc = coefficients[j + 2] if j + 2 <= last else 0.0
+        cd = coefficients[j + 3] if j + 3 <= last else 0.0
+        for i in range(n):
+            out[i] -= ca * a[i] + cb * b[i] + cc * c[i] + cd * d[i]
+
+
+@compiled
+def absolute_sum(residual: np.ndarray, weights: np.ndarray) -> float:
+    """Sum of w |r| over observed entries. Empty weights stand for ones."""
+    total = 0.0
+    if len(weights):
+        for i in range(len(residual)):
+            size = abs(residual[i])
+            total += weights[i] * size if size >= 0 else 0.0
+    else:
+        for i in range(len(residual)):
+            size = abs(residual[i])
+            total += size if size >= 0 else 0.0
+    return total
+
+
+@compiled
+def scramble(number: int) -> int:
+    """A well-mixed 31-bit hash (the finaliser of SplitMix64)."""
+    z = np.uint64(number) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64(z >> np.uint64(33))  # type: ignore[return-value]
+
+
+@compiled
+def take_sample(
+    sample: np.ndarray, count: int, residual: np.ndarray, x: np.ndarray, first: int, stride: int
+) -> int:
+    """Append |r| at every `stride`-th entry from `first`, and return the new count.
+
+    Zeros of x are passed over: a fit of zero explains them, which says nothing about the rest.
+    """
+    for i in range(first, len(x), stride):
+        size = abs(residual[i])
+        if size >= 0 and x[i] != 0:
+            sample[count] = size
+            count += 1
+    return count
+
+
+@compiled
+def line_boost(
+    x: np.ndarray, coefficients: np.ndarray, fixed: np.ndarray, usual: float, probes: np.ndarray
+) -> float:
+    """How many times above `usual` three quarters of a line's residuals lie, and at least 1.
+
+    Such a line is not full of outliers: it is on a larger scale, or has yet to be fitted. A few
+    evenly spread probes decide; a line too sparse to tell gets 1.
+    """
+    taken = lead = 0
+    for segment in range(PROBES):
+        for i in range(segment * len(x) // PROBES, (segment + 1) * len(x) // PROBES):
+            r = np.float64(x[i])
+            if r == r:
+                for j in range(len(coefficients)):
+                    r -= coefficients[j] * fixed[j, i]
+                probes[taken] = abs(r)
+                taken += 1
+                lead += 3 if abs(r) <= usual else -1
+                break
+        if lead >= 8:
+            return 1.0
+    if taken < _FEWEST_PROBES:
+        return 1.0
+    for low in range(taken // 4 + 1):
+        for other in range(low + 1, taken):
+            if probes[other] < probes[low]:
+                probes[low], probes[other] = probes[other], probes[low]
+    return max(1.0, 4 * (probes[taken // 4] / usual) - 3)

@@ -1,0 +1,171 @@
+"""One step of reweighted least squares for every line, fused into a single pass over the panel."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distl1.kernels.gram import LANES, accumulate, solve
+from distl1.kernels.jit import compiled, entries, frozen
+from distl1.kernels.residual import (
+    PROBES,
+    absolute_sum,
+    fill_residual,
+    line_boost,
+    scramble,
+    take_sample,
+)
+
+TILE = 1024
+_ONE = np.float32(1)
+
+
+class Reweighting(NamedTuple):
+    """Entry weights are W / weight_unit / max(|r| / eps, 1) / (1 + (r / cutoff)^2)."""
+
+    eps: float
+    cutoff: float
+    usual: float  # both grow for a line whose residuals are above this: see `line_boost`
+    weight_unit: float
+    norms: np.ndarray  # of the fixed factor's k components, which enter the sums divided by them
+    ridge: np.ndarray  # on the first len(ridge) components, likewise; the others stay as they are
+    stride: int  # one residual in this many is sampled
+
+
+class Stepped(NamedTuple):
+    coefficients: np.ndarray  # k x lines
+    objective: np.ndarray  # sum W |r| of each line, before the step
+    movement: np.ndarray  # the step's weighted sum of squares, in units of eps
+    sample: np.ndarray  # of |r| before the step, as `take_sample` gives it
+
+
+def step(
+    values: np.ndarray,
+    weights: np.ndarray | None,
+    start: int,
+    own: np.ndarray,
+    fixed: np.ndarray,
+    how: Reweighting,
+) -> Stepped:
+    lines, length = values.shape
+    out = Stepped(
+        np.array(own, order="C"),
+        np.zeros(lines),
+        np.zeros(lines),
+        np.empty(lines * (length // how.stride + 1)),
+    )
+    count = _step(*entries(values, weights), start, frozen(fixed), *how, *out)
+    return out._replace(sample=out.sample[:count].copy())
+
+
+@compiled
+def _step(
+    values: np.ndarray,
+    weights: np.ndarray,
+    start: int,
+    fixed: np.ndarray,
+    eps: float,
+    cutoff: float,
+    usual: float,
+    weight_unit: float,
+    norms: np.ndarray,
+    ridge: np.ndarray,
+    stride: int,
+    own: np.ndarray,
+    objective: np.ndarray,
+    movement: np.ndarray,
+    sample: np.ndarray,
+) -> int:
+    lines, length = values.shape
+    free = len(ridge)
+    padded = (free + 3) // 4 * 4
+    tile = min(TILE, length)
+    pitch = (tile + 15) // 16 * 16 + 16  # rows a power of two apart would share cache sets
+    q, wq = _aligned(padded, pitch), _aligned(4, pitch)
+    wz = _aligned(2, pitch)
+    r, given = np.empty(tile), np.empty(tile if len(weights) else 0)
+    gram = np.empty((padded, padded, LANES))
+    gradient, change = np.empty((padded, LANES)), np.empty((padded, LANES))
+    c = np.empty((LANES, len(fixed)))
+    line_eps, probes = np.empty(LANES), np.empty(PROBES)
+    count = 0
+
+    for first in range(0, lines, LANES):
+        width = min(LANES, lines - first)
+        for j in range(padded):
+            gram[j, : j + 1] = 0.0
+        gradient[:] = 0.0
+        for j in range(len(fixed)):
+            for lane in range(width):
+                c[lane, j] = own[j, first + lane]
+        for lane in range(width):
+            line_eps[lane] = eps * line_boost(values[first + lane], c[lane], fixed, usual, probes)
+        for at in range(0, length, tile):
+            n = min(tile, length - at)
+            if first == 0 or tile < length:
+                for j in range(free):
+                    source, unit = fixed[j, at : at + n], 1 / norms[j]
+                    for i in range(n):
+                        q[j, i] = source[i] * unit
+            for lane in range(width):
+                line = first + lane
+                x = values[line, at : at + n]
+                fill_residual(r, x, c[lane], fixed, at)
+                if len(weights):
+                    line_weights = weights[line, at : at + n]
+                    for i in range(n):
+                        given[i] = line_weights[i]
+                objective[line] += absolute_sum(r[:n], given)
+                count = take_sample(
+                    sample, count, r, x, (scramble(start + line) - at) % stride, stride
+                )
+                w, z = wz[0, :n], wz[1, :n]
+                _reweight(w, z, r, given, line_eps[lane], eps / cutoff, weight_unit)
+                accumulate(gram, gradient, lane, q, w, z, wq)
+
+        for j in range(free):
+            for lane in range(width):
+                gradient[j, lane] -= ridge[j] * (c[lane, j] * (norms[j] / line_eps[lane]))
+            for lane in range(LANES):
+                change[j, lane] = gradient[j, lane]
+        solve(gram, change, ridge)
+        for j in range(free):
+            unit = 1 / norms[j]
+            for lane in range(width):
+                own[j, first + lane] += change[j, lane] * (unit * line_eps[lane])
+                movement[first + lane] += change[j, lane] * gradient[j, lane]
+    return count
+
+
+@compiled
+def _aligned(rows: int, pitch: int) -> np.ndarray:
+    """Zeros whose rows start on cache lines."""
+    memory = np.zeros(rows * pitch + 16, np.float32)
+    skip = (-np.int64(memory.ctypes.data) % 64) // 4
+    return memory[skip : skip + rows * pitch].reshape(rows, pitch)
+
+
+@compiled
+def _reweight(
+    w: np.ndarray,
+    z: np.ndarray,
+    r: np.ndarray,
+    given: np.ndarray,
+    eps: float,
+    eps_over_cutoff: float,
+    weight_unit: float,
+) -> None:
+    """Fill in the weights and the residuals in units of eps, both within float32's range."""
+    unit, closeness = 1 / eps, np.float32(eps_over_cutoff)
+    largest, smallest = np.float32(1e18), np.float32(1e-24)
+    for i in range(len(w)):
+        value = np.float32(r[i] * unit)
+        size = abs(value)
+        capped = size if size < largest else largest
+        far = capped * closeness
+        weight = _ONE / ((capped if capped > _ONE else _ONE) * (_ONE + far * far))
+        w[i] = weight if (size >= 0) & (weight > smallest) else np.float32(0)
+        z[i] = capped if value > 0 else -capped
+    if len(given):
+        unit = 1 / weight_unit
+        for i in range(len(w)):
+            w[i] *= np.float32(given[i] * unit)

@@ -1,0 +1,160 @@
+"""Passes that measure a panel and change nothing."""
+
+import numpy as np
+
+from distl1.kernels.jit import compiled, entries, frozen
+from distl1.kernels.residual import absolute_sum, fill_residual, scramble, take_sample
+
+_TILE = 8192
+
+
+def count(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, ...]:
+    """For each line: its observed entries, those among them that are not zero, and their weight."""
+    observed, nonzero = np.empty((2, len(values)), np.int64)
+    weight = np.empty(len(values))
+    _count(*entries(values, weights), observed, nonzero, weight)
+    return observed, nonzero, weight
+
+
+@compiled
+def _count(
+    values: np.ndarray,
+    weights: np.ndarray,
+    observed: np.ndarray,
+    nonzero: np.ndarray,
+    weight: np.ndarray,
+) -> None:
+    for line in range(len(values)):
+        seen = filled = 0
+        for i in range(values.shape[1]):
+            seen += abs(values[line, i]) >= 0
+            filled += abs(values[line, i]) > 0
+        observed[line], nonzero[line], weight[line] = seen, filled, seen
+        if len(weights):
+            total = 0.0
+            for i in range(values.shape[1]):
+                total += weights[line, i] if abs(values[line, i]) >= 0 else 0.0
+            weight[line] = total
+
+
+def measure(
+    values: np.ndarray,
+    weights: np.ndarray | None,
+    start: int,
+    own: np.ndarray,
+    fixed: np.ndarray,
+    stride: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sum W |r| of each line, and a sample of |r| as `take_sample` gives it."""
+    lines, length = values.shape
+    objective, sample = np.empty(lines), np.empty(lines * (length // stride + 1))
+    taken = _measure(
+        *entries(values, weights), start, frozen(own.T), frozen(fixed), stride, objective, sample
+    )
+    return objective, sample[:taken].copy()
+
+
+@compiled
+def _measure(
+    values: np.ndarray,
+    weights: np.ndarray,
+    start: int,
+    own: np.ndarray,
+    fixed: np.ndarray,
+    stride: int,
+    objective: np.ndarray,
+    sample: np.ndarray,
+) -> int:
+    lines, length = values.shape
+    r, w = np.empty(length), np.empty(length if len(weights) else 0)
+    c = np.empty(len(fixed))
+    taken = 0
+    for line in range(lines):
+        for j in range(len(c)):
+            c[j] = own[line, j]
+        for i in range(len(w)):
+            w[i] = weights[line, i]
+        fill_residual(r, values[line], c, fixed, 0)
+        objective[line] = absolute_sum(r, w)
+        taken = take_sample(sample, taken, r, values[line], scramble(start + line) % stride, stride)
+    return taken
+
+
+def clipped_product(
+    values: np.ndarray,
+    weights: np.ndarray | None,
+    own: np.ndarray,
+    fixed: np.ndarray,
+    probes: np.ndarray,
+    scale: float,
+) -> np.ndarray:
+    """probes @ (W * clip(residual / scale, -1, 1)).T, but the last probe meets the 0/1 pattern."""
+    out = np.zeros((len(probes), len(values)))
+    arrays = frozen(own.T), frozen(fixed), frozen(probes.astype(np.float32))
+    _clipped_product(*entries(values, weights), *arrays, 1 / scale, out)
+    return out
+
+
+@compiled
+def _clipped_product(
+    values: np.ndarray,
+    weights: np.ndarray,
+    own: np.ndarray,
+    fixed: np.ndarray,
+    probes: np.ndarray,
+    unit: float,
+    out: np.ndarray,
+) -> None:
+    lines, length = values.shape
+    r, c = np.empty(_TILE), np.empty(len(fixed))
+    clipped, seen = np.empty(_TILE, np.float32), np.empty(_TILE, np.float32)
+    for at in range(0, length, _TILE):
+        n = min(_TILE, length - at)
+        for line in range(lines):
+            for j in range(len(c)):
+                c[j] = own[line, j]
+            fill_residual(r, values[line, at : at + n], c, fixed, at)
+            for i in range(n):
+                z = r[i] * unit
+                seen[i] = z == z
+                clipped[i] = 1.0 if z > 1 else -1.0 if z < -1 else z if z == z else 0.0
+            if len(weights):
+                given = weights[line, at : at + n]
+                for i in range(n):
+                    clipped[i] = clipped[i] * given[i] if seen[i] else 0.0
+            for j in range(len(probes)):
+                probe, other = probes[j, at : at + n], clipped if j < len(probes) - 1 else seen
+                total = np.float32(0)
+                for i in range(n):
+                    total += probe[i] * other[i]
+                out[j, line] += total
+
+
+def split(
+    values: np.ndarray, first: int, steps: tuple[int, int], one_in: int, chosen: bool
+) -> np.ndarray:
+    """A copy that keeps only a random one in `one_in` of the entries, or only the others.
+
+    The draw hashes the number first + line * steps[0] + i * steps[1] of entry (line, i), so row
+    panels and column panels can be made to agree.
+    """
+    out = np.empty(values.shape, values.dtype)
+    _split(frozen(values), first, *steps, 2**31 // one_in, chosen, out)
+    return out
+
+
+@compiled
+def _split(
+    values: np.ndarray,
+    first: int,
+    line_step: int,
+    entry_step: int,
+    limit: int,
+    chosen: bool,
+    out: np.ndarray,
+) -> None:
+    for line in range(values.shape[0]):
+        for i in range(values.shape[1]):
+            value = values[line, i]
+            drawn = scramble(first + line * line_step + i * entry_step) < limit
+            out[line, i] = value if drawn == chosen else np.nan

@@ -1,0 +1,110 @@
+"""Annealing: reweighted least squares that turns from a penalised L2 fit into the L1 fit.
+
+Each round lowers eps, below which a residual counts squared. If the residuals fall by themselves,
+eps leaps after them and the penalty on new components stays, which keeps spare components off the
+outliers. Otherwise eps and the penalties shrink at the pace that the data allows.
+"""
+
+import math
+
+import numpy as np
+
+from distl1.kernels.reweighted import Reweighting, Stepped
+from distl1.methods import tasks
+from distl1.methods.factors import balancing, lengths, transformed
+from distl1.methods.problem import OTHER, SIDES, Problem
+from distl1.methods.rules import cutoff, shrinkage, tolerance, usual_size
+from distl1.methods.state import Schedule, State
+
+_HEADROOM = 3.0  # eps leaps no closer than this to the residuals, or to the longest step
+_LONGEST_LEAP = 0.01
+_EXACT = 1e-13
+_NOISE_FLOOR = 0.5  # eps, in typical residuals, below which the rounds may end
+_LOWEST_EPS = 0.01
+_MOMENTUM_BELOW_RATE = 0.3
+_HEAVIEST_RIDGE = 1.0  # beside a Gram matrix of 1: a component shrunk further could not come back
+
+
+def anneal_round(problem: Problem, state: State) -> State:
+    schedule = state.schedule
+    factors = dict(state.factors)
+    if momentum := _momentum(schedule):
+        factors = {s: factors[s] + momentum * (factors[s] - state.extra[s]) for s in SIDES}
+
+    penalty = _penalties(problem, schedule)
+    longest_step = 0.0
+    for side in problem.sides:
+        norms = lengths(factors[OTHER[side]])
+        ridge = np.zeros(problem.free(side))
+        ridge[: problem.rank] = np.minimum(
+            penalty * (schedule.eps / norms[: problem.rank] ** 2), _HEAVIEST_RIDGE
+        )
+        how = Reweighting(
+            schedule.eps,
+            cutoff(problem, schedule),
+            usual_size(schedule),
+            problem.survey.weight_unit,
+            norms,
+            ridge,
+            problem.survey.stride,
+        )
+        stepped = Stepped(*problem.map(side, tasks.reweight, factors, how))
+        factors[side] = stepped.coefficients
+        squared_steps = stepped.movement / np.maximum(problem.survey.counts[side], 1)
+        longest_step = max(longest_step, schedule.eps * math.sqrt(max(squared_steps.max(), 0)))
+
+    change, singular = balancing(factors, problem.settings.center)
+    schedule, settled = _cooled(problem, schedule, stepped.sample, longest_step)
+    return state.after(
+        stepped.objective,
+        phase="sweep" if settled else "anneal",
+        factors=transformed(change, factors),
+        schedule=schedule._replace(singular=tuple(singular.tolist())),
+        extra=transformed(change, state.factors) if _momentum(schedule) else {},
+    )
+
+
+def _momentum(schedule: Schedule) -> float:
+    """Slow problems lie along flat valleys. Nesterov's weights, after three rounds with no leap."""
+    rounds = max(schedule.streak - 3, 0)
+    return max(0.0, min(rounds / (rounds + 3), 1 - schedule.rate / _MOMENTUM_BELOW_RATE))
+
+
+def _penalties(problem: Problem, schedule: Schedule) -> np.ndarray:
+    """The nuclear-norm weight of each component."""
+    singular = np.array(schedule.singular)
+    weakness = np.minimum(1, schedule.eps * math.sqrt(problem.survey.observed) / singular)
+    annealed = np.maximum(schedule.strong_penalty, schedule.weak_penalty * weakness)
+    lasting = shrinkage(problem, schedule)
+    return np.maximum(annealed, lasting) + problem.ridge / problem.survey.weight_unit
+
+
+def _cooled(
+    problem: Problem, schedule: Schedule, sample: np.ndarray, longest_step: float
+) -> tuple[Schedule, bool]:
+    """The next round's schedule, and whether the closed-form sweeps should take over."""
+    median, typical = problem.residual_sizes(sample)
+    eps, rate = schedule.eps, schedule.rate
+    window = math.ceil(0.4 / rate)
+    loss = float(np.minimum(sample, 30 * typical).sum()) / max(len(sample), 1)
+    losses = (*schedule.losses[-window:], loss)
+    schedule = schedule._replace(median=median, typical=typical, losses=losses)
+
+    target = _HEADROOM * max(typical, longest_step)
+    # A slow pace gains little in each round and goes on gaining for long: hence rate squared.
+    worthwhile = 20 * max(tolerance(problem), 1e-6) * rate**2 * window * typical
+    stalled = len(losses) > window and losses[0] - loss < worthwhile
+    if min(target, eps) < _EXACT * schedule.scale or (stalled and eps < _NOISE_FLOOR * typical):
+        return schedule, True
+
+    pace = math.exp(-rate)
+    if target < pace * eps:
+        leap = max(target / eps, _LONGEST_LEAP)
+        penalty = schedule.strong_penalty * leap
+        return schedule._replace(eps=eps * leap, strong_penalty=penalty, streak=0), False
+    return schedule._replace(
+        eps=max(eps * pace, min(eps, _LOWEST_EPS * typical)),
+        weak_penalty=schedule.weak_penalty * pace,
+        strong_penalty=schedule.strong_penalty * pace,
+        streak=schedule.streak + 1,
+    ), False

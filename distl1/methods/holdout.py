@@ -1,0 +1,84 @@
+"""Hide a random tenth of the entries from a fit, and score the fit on them. Nothing is stored."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distl1.kernels import summaries
+from distl1.methods import tasks
+from distl1.methods.problem import SIDES, Factors, Problem
+from distl1.panels import Engine, Kernel, Panel, Side
+
+_ONE_IN = 10
+_GROUPS = 64
+PIECE_ENTRIES = 2**21  # a panel is copied in pieces of about this size
+
+
+@dataclass(frozen=True)
+class Split:
+    """An engine that shows kernels the training entries, or the held-out ones, of another."""
+
+    whole: Engine
+    seed: int
+    held_out: bool = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.whole.shape
+
+    def map(
+        self,
+        side: Side,
+        kernel: Kernel,
+        own: np.ndarray | None,
+        fixed: np.ndarray | None,
+        *options: Any,
+    ) -> tasks.Arrays:
+        steps = (self.shape[1], 1) if side == "rows" else (1, self.shape[1])
+        first = int(np.random.default_rng(self.seed).integers(2**60))
+        return self.whole.map(
+            side, _on_part, own, fixed, first, steps, self.held_out, kernel, options
+        )
+
+
+def _on_part(
+    panel: Panel,
+    own: np.ndarray | None,
+    fixed: np.ndarray | None,
+    first: int,
+    steps: tuple[int, int],
+    held_out: bool,
+    kernel: Kernel,
+    options: tuple[Any, ...],
+) -> tasks.Arrays:
+    lines, length = panel.values.shape
+    size = max(1, PIECE_ENTRIES // length)
+    outputs = []
+    for at in range(0, lines, size):
+        piece, start = slice(at, at + size), panel.start + at
+        values = summaries.split(
+            panel.values[piece], first + start * steps[0], steps, _ONE_IN, held_out
+        )
+        weights = None if panel.weights is None else panel.weights[piece]
+        part = Panel(panel.side, start, values, weights)
+        outputs.append(kernel(part, None if own is None else own[:, piece], fixed, *options))
+    return tuple(np.concatenate(parts, axis=-1) for parts in zip(*outputs, strict=True))
+
+
+def held_out_errors(training: Problem, test: Split, factors: Factors) -> list[float]:
+    """The mean absolute error on the held-out entries, as shares from `_GROUPS` groups of lines.
+
+    Entries whose line has no training data cannot be predicted and are not scored.
+    """
+    known = {side: np.where(training.seen[side], factors[side], np.nan) for side in SIDES}
+    few, many = training.sides
+    errors, weights = test.map(many, _errors, known[many], known[few])
+    shares = np.bincount(np.arange(len(errors)) % _GROUPS, errors)
+    return list((shares / (weights.sum() or 1.0)).tolist())
+
+
+def _errors(panel: Panel, own: np.ndarray, fixed: np.ndarray) -> tasks.Arrays:
+    errors, _ = tasks.measure(panel, own, fixed, panel.values.shape[1])
+    scored = np.where(np.isnan(own[0])[:, None] | np.isnan(fixed[0]), np.nan, panel.values)
+    return errors, summaries.count(scored, panel.weights)[2]

@@ -1,0 +1,46 @@
+"""What sets the three methods apart, besides their order of work."""
+
+import numpy as np
+
+from distl1.methods.problem import Problem
+from distl1.methods.state import Schedule
+
+# `robust` looks for the truth, which noise blurs long before the objective stops falling.
+_TOLERANCE = {"robust": 3e-3, "l1": 1e-4, "dc": 1e-4}
+_MAX_ITER = {"robust": 2000, "l1": 2000, "dc": 500}
+_GROSS = 30.0  # median residuals
+_SHRINKAGE = 0.6
+
+
+def tolerance(problem: Problem) -> float:
+    settings = problem.settings
+    return _TOLERANCE[settings.method] if settings.tol is None else settings.tol
+
+
+def iteration_limit(problem: Problem) -> int:
+    settings = problem.settings
+    return _MAX_ITER[settings.method] if settings.max_iter is None else settings.max_iter
+
+
+def cutoff(problem: Problem, schedule: Schedule) -> float:
+    """The residual beyond which `robust` sets an entry aside."""
+    if problem.settings.method != "robust":
+        return np.inf
+    return max(3 * schedule.eps, _GROSS * schedule.median)
+
+
+def usual_size(schedule: Schedule) -> float:
+    """A line whose residuals are mostly above this is judged on a scale of its own."""
+    return max(schedule.eps, 3 * schedule.median)
+
+
+def shrinkage(problem: Problem, schedule: Schedule) -> np.ndarray:
+    """The penalty that `robust` keeps on components that barely rise above the noise.
+
+    It falls with the ratio of noise to component, so it vanishes where the fit is exact.
+    """
+    if problem.settings.method != "robust" or not schedule.singular:
+        return np.zeros(problem.rank)
+    density = problem.survey.observed / (problem.lines[0] * problem.lines[1])
+    noise = schedule.median * problem.noise_norm / density
+    return _SHRINKAGE * problem.noise_norm * np.minimum(1, noise / np.array(schedule.singular))

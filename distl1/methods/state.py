@@ -1,0 +1,82 @@
+"""Where a fit stands between two iterations, and its form in a checkpoint."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distl1.methods.problem import SIDES, Factors, Survey
+from distl1.panels import Side
+from distl1.records import Progress, Snapshot
+
+
+class Schedule(NamedTuple):
+    scale: float = 0.0  # the typical size of what there is to fit
+    rate: float = 0.0  # a paced round shrinks eps and the penalties by exp(-rate)
+    eps: float = 0.0  # residuals below this count squared
+    weak_penalty: float = 0.0  # the nuclear-norm weight that a component must overcome to enter
+    strong_penalty: float = 0.0  # and that on components far above eps
+    median: float = 0.0  # of |residual|
+    typical: float = 0.0  # likewise, beyond the residuals that any fit makes zero
+    streak: int = 0  # iterations in this phase, or since eps last leapt
+    losses: tuple[float, ...] = ()  # of the latest rounds
+    singular: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class State:
+    phase: str  # what comes next: start, anneal, sweep or done
+    factors: Factors
+    schedule: Schedule = field(default_factory=Schedule)
+    extra: Factors = field(default_factory=dict)  # probes at the start, then the previous factors
+    history: tuple[float, ...] = ()
+    phases: tuple[str, ...] = ()
+
+    def after(self, objective: np.ndarray, **changes: Any) -> "State":
+        """The state once an iteration of the current phase has ended on these line objectives."""
+        total = min(float(objective.sum()), np.finfo(float).max.item())
+        history, phases = (*self.history, total), (*self.phases, self.phase)
+        return replace(self, history=history, phases=phases, **changes)
+
+    @property
+    def progress(self) -> Progress:
+        if not self.history:
+            return Progress("start", 0, None)
+        return Progress(self.phases[-1], len(self.history), self.history[-1])
+
+
+def to_snapshot(survey: Survey, state: State) -> Snapshot:
+    groups = {
+        "counts": survey.counts,
+        "weights": survey.weights,
+        "factors": state.factors,
+        "extra": state.extra,
+    }
+    arrays = {f"{name}_{side}": group[side] for name, group in groups.items() for side in group}
+    notes = {
+        "stride": survey.stride,
+        "magnitude": survey.magnitude,
+        "precision": survey.precision,
+        "phase": state.phase,
+        "schedule": state.schedule._asdict(),
+        "history": state.history,
+        "phases": state.phases,
+    }
+    return Snapshot(state.progress, arrays, notes)
+
+
+def from_snapshot(snapshot: Snapshot) -> tuple[Survey, State]:
+    arrays, notes = snapshot.arrays, snapshot.notes
+
+    def group(name: str) -> dict[Side, np.ndarray]:
+        return {side: arrays[f"{name}_{side}"] for side in SIDES if f"{name}_{side}" in arrays}
+
+    survey = Survey(
+        group("counts"), group("weights"), notes["stride"], notes["magnitude"], notes["precision"]
+    )
+    schedule = Schedule(**notes["schedule"])
+    schedule = schedule._replace(losses=tuple(schedule.losses), singular=tuple(schedule.singular))
+    history, phases = tuple(notes["history"]), tuple(notes["phases"])
+    return survey, State(
+        notes["phase"], group("factors"), schedule, group("extra"), history, phases
+    )

@@ -1,0 +1,65 @@
+"""Sweeps of the closed form: all of `dc`, and the end of `l1` and `robust`."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from distl1.kernels.median import Swept
+from distl1.methods import tasks
+from distl1.methods.factors import balancing, transformed
+from distl1.methods.problem import SIDES, Factors, Problem
+from distl1.methods.rules import cutoff, shrinkage, tolerance, usual_size
+from distl1.methods.state import State
+from distl1.panels import Side
+
+_ROUNDING = 1e-14
+
+
+def sweep(problem: Problem, state: State) -> State:
+    """Replace every scalar of U and V, once, by its weighted median."""
+    schedule, survey = state.schedule, problem.survey
+    is_dc = problem.settings.method == "dc"
+    factors = dict(state.factors)
+    if not is_dc and state.phases[-1:] == ("sweep",):  # annealing hands them over balanced
+        factors = transformed(balancing(factors, problem.settings.center)[0], factors)
+    ridge = np.zeros(len(factors["rows"]))
+    ridge[: problem.rank] = problem.ridge + survey.weight_unit * shrinkage(problem, schedule)
+    limits = cutoff(problem, schedule), usual_size(schedule)
+
+    gain = _penalty(factors, ridge)
+    for side, components in _paper_order(problem) if is_dc else _block_order(problem):
+        swept = Swept(*problem.map(side, tasks.sweep, factors, components, ridge, *limits))
+        factors[side] = swept.coefficients
+        gain += float(swept.gain.sum())
+    gain -= _penalty(factors, ridge)
+
+    # Outliers dominate the objective, so the gain is judged against the typical residual.
+    typical = problem.residual_sizes(problem.measure(factors)[1])[1] if is_dc else schedule.typical
+    negligible = tolerance(problem) * typical + _ROUNDING * survey.magnitude
+    settled = gain <= negligible * survey.observed * survey.weight_unit
+    return state.after(
+        swept.objective, phase="done" if settled else "sweep", factors=factors, extra={}
+    )
+
+
+def _paper_order(problem: Problem) -> Iterator[tuple[Side, np.ndarray]]:
+    """Algorithms 1 and 2: for each i, all of v_i, then all of u_i."""
+    for i in range(problem.rank):
+        yield "columns", np.array([i])
+        yield "rows", np.array([i])
+    if problem.settings.center:
+        yield problem.settings.center, np.array([problem.rank])
+
+
+def _block_order(problem: Problem) -> Iterator[tuple[Side, np.ndarray]]:
+    """All of a line's coefficients while it is in cache: two reads of X, whatever the rank."""
+    for side in problem.sides:
+        yield side, np.arange(problem.free(side))
+
+
+def _penalty(factors: Factors, ridge: np.ndarray) -> float:
+    if not ridge.any():
+        return 0.0
+    used = np.flatnonzero(ridge).max() + 1
+    parts = (factors[side][:used] for side in SIDES)
+    return sum(float(ridge[:used] @ np.einsum("ij,ij->i", part, part)) for part in parts) / 2
