@@ -103,11 +103,13 @@ class Crew:
                 done, _ = await asyncio.wait(
                     flying, timeout=_ROLL_CALL_SECONDS, return_when=asyncio.FIRST_COMPLETED
                 )
+                setbacks = 0
                 for task in done:
                     address, items = flying.pop(task)
                     if not self._succeeded(task, address, attempts, items):
                         todo.update(items)
-                        await asyncio.sleep(_ROLL_CALL_SECONDS * attempts[items.start])
+                        setbacks = max(setbacks, attempts[items.start])
+                await asyncio.sleep(_ROLL_CALL_SECONDS * setbacks)  # Let the scheduler notice.
         finally:
             for task in flying:
                 task.cancel()

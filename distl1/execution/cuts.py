@@ -96,3 +96,7 @@ def split_grid(grid: Grid, side: Side, cuts: Edges) -> Grid:
     if side == "rows":
         return sorted({*rows, *cuts}), columns
     return rows, sorted({*columns, *cuts})
+
+
+def longest(edges: Edges) -> int:
+    return max(stop - start for start, stop in pairwise(edges))

@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 class LazyBlocks:
     """The source's own chunks, merged with their neighbours up to the plan's block."""
 
-    def __init__(self, source: Source, block: tuple[int, int]) -> None:
+    def __init__(self, source: Source, block: tuple[int, int], job: str) -> None:
+        self._job = job
         values, weights = source.lazy()
         chunks = tuple(_merged(*pair) for pair in zip(values.chunks, block, strict=True))
         rows, columns = (tuple(accumulate(sizes, initial=0)) for sizes in chunks)
@@ -39,8 +40,12 @@ class LazyBlocks:
 
     def _writes(self, stage: Stage, cells: list[Cell]) -> list[Any]:
         shared = delayed(stage, traverse=False)
-        write = delayed(_write, pure=False)
-        return [write(shared, cell, *(blocks[cell] for blocks in self._arrays)) for cell in cells]
+        return [
+            # A worker knows by the key which tasks to wait for before the scratch is removed.
+            delayed(_write)(shared, cell, *blocks, dask_key_name=(f"stage-{self._job}", *cell))
+            for cell in cells
+            for blocks in [[array[cell] for array in self._arrays]]
+        ]
 
     def stage_here(
         self,

@@ -109,7 +109,8 @@ class Link:
     def _start(self, coroutine: Coroutine[Any, Any, Any]) -> Any:
         try:
             self._check_scheduler()
-            return asyncio.run_coroutine_threadsafe(coroutine, self.client.loop.asyncio_loop)
+            loop: Any = self.client.loop
+            return asyncio.run_coroutine_threadsafe(coroutine, loop.asyncio_loop)
         except BaseException:
             coroutine.close()
             raise

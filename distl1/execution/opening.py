@@ -36,6 +36,7 @@ def open_engine(
 
     With `keep_as` the scratch copy goes there and outlives a failure, for a resume to take up.
     """
+    job = uuid.uuid4().hex
     with contextlib.ExitStack() as stack:
         stack.enter_context(serial_blas())
         location = stack.enter_context(scratch_location(plan, keep_as))
@@ -43,7 +44,7 @@ def open_engine(
         if source.access == "dask":
             from distl1.execution.lazy import LazyBlocks
 
-            lazy = LazyBlocks(source, plan.block)
+            lazy = LazyBlocks(source, plan.block, job)
         if plan.staged:
             stage = Stage(location, source.dtype, lazy.grid if lazy else grid, plan.staged)
             cells = stage.prepare(source_stamp(source) if keep_as else None)
@@ -58,7 +59,7 @@ def open_engine(
             link, shared = Link(client, cancel), source.access == "shared"
             theirs = feed if shared else replace(feed, source=None)
             corner = worker.corner_digest(source) if shared else None
-            terms = worker.Terms(uuid.uuid4().hex, theirs, plan.cache, plan.factors, corner)
+            terms = worker.Terms(job, theirs, plan.cache, plan.factors, corner)
             cluster = stack.enter_context(contextlib.closing(ClusterEngine(link, plan, terms)))
             cluster.assemble()
 

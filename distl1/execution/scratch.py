@@ -13,7 +13,7 @@ from distl1.errors import InputError
 from distl1.execution.plan import Plan
 from distl1.storage import locations
 from distl1.storage.source import Source
-from distl1.storage.staging import ScratchError
+from distl1.storage.staging import ScratchError, refuse_newer_stage
 
 _CHANGE_MARKS = ("mtime", "created", "ETag", "etag", "generation", "LastModified")
 
@@ -22,6 +22,8 @@ _CHANGE_MARKS = ("mtime", "created", "ETag", "etag", "generation", "LastModified
 def scratch_location(plan: Plan, keep_as: str | None) -> Iterator[str]:
     """A kept copy outlives any failure but its own and bad input, which no resume gets past."""
     location = keep_as or locations.join(plan.scratch, f"distl1-{uuid.uuid4().hex}")
+    if keep_as:
+        refuse_newer_stage(keep_as)
     keep = False
     try:
         if plan.staged and not keep_as and plan.scratch == tempfile.gettempdir():

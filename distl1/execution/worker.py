@@ -131,8 +131,8 @@ def enlist(host: Host, pickled: bytes, lease: Any, places: str) -> None:
                     f"{message} ({error}): name a folder or bucket that all share with --scratch"
                 )
             ) from None
-    host.cache.open(terms.job, terms.cache, terms.factors)
     host.jobs[terms.job] = lease, terms
+    host.cache.open(terms.job, terms.cache, terms.factors)
 
 
 @_reporting

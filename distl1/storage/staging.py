@@ -86,7 +86,6 @@ class Stage:
         with self._failing("write"):
             earlier = locations.read_bytes(marker)
             if stamp is None or earlier != content:
-                _refuse_newer(earlier, self.location)
                 if earlier is not None:
                     locations.remove(self.location)
                 locations.write_bytes(marker, content)
@@ -158,7 +157,8 @@ class Stage:
             (file.name, file.offset(own[0][0]), file.offset(own[-1][1]))
             for file, own in zip(files, pieces, strict=True)
         ]
-        buffer = np.empty(max(f.step * f.line_bytes for f in files) + _TRAILER.size, np.uint8)
+        largest = max(min(file.step, len(file.lines)) * file.line_bytes for file in files)
+        buffer = np.empty(largest + _TRAILER.size, np.uint8)
         with contextlib.closing(_opened(self.location, spans)) as streams:
             for file, own, stream in zip(files, pieces, streams, strict=True):
                 for top, bottom in own:
@@ -193,10 +193,11 @@ def stored_sizes(location: str) -> dict[str, int]:
     return {entry["name"].rpartition("/")[2]: entry["size"] for entry in listing}
 
 
-def _refuse_newer(manifest: bytes | None, location: str) -> None:
+def refuse_newer_stage(location: str) -> None:
     try:
+        manifest = locations.read_bytes(locations.join(location, _MANIFEST))
         newer = json.loads(manifest or b"")["format"] > FORMAT
-    except (ValueError, KeyError, TypeError):
+    except (OSError, ValueError, KeyError, TypeError):
         return
     if newer:
         raise InputError(

@@ -76,7 +76,7 @@ def test_thin_matrices(place, shape):
 def test_thousands_of_tiny_chunks_are_merged_into_few_blocks(tmp_path):
     values, told = matrix((100, 80)), []
     stored = store(tmp_path / "X", values, (2, 2), compressors=None)
-    with engine_for(stored, memory_limit="200KiB", progress=told.append) as engine:
+    with engine_for(stored, memory_limit="300KiB", progress=told.append) as engine:
         assert_holds(engine, values)
     assert 2 < len(told) < 20
     assert {each.phase for each in told} == {"staging"}

@@ -1,0 +1,196 @@
+"""Connecting, sharing a cluster, and what crosses the network."""
+
+import json
+import socket
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import numpy as np
+import psutil
+import pytest
+from distributed import Client
+
+from distl1.errors import Cancelled, InputError, JobError
+from distl1.execution import remote
+from distl1.execution.cluster import connect, current_client
+from tests.execution.tools import (
+    assert_holds,
+    cache_usage,
+    engine_for,
+    gated,
+    matrix,
+    product,
+    until,
+)
+
+X = matrix()
+IMPATIENT = {"distributed.comm.timeouts.connect": "0.5s"}
+
+
+def idle(client):
+    """Nothing of any job is left on the scheduler or on a worker."""
+    tasks = client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+    return not tasks and not any(client.run(cache_usage).values())
+
+
+def test_a_local_cluster_listens_on_loopback_only(client):
+    pids = [psutil.Process().pid, *client.run(lambda: psutil.Process().pid).values()]
+    sockets = [it for pid in pids for it in psutil.Process(pid).net_connections()]
+    listening = [it.laddr.ip for it in sockets if it.status == psutil.CONN_LISTEN]
+    assert len(listening) >= 5
+    assert set(listening) == {"127.0.0.1"}
+
+
+def test_an_existing_cluster_by_address_and_by_a_file_that_comes_late(client, tmp_path):
+    file, address = tmp_path / "scheduler.json", client.scheduler.address
+    threading.Timer(0.2, file.write_text, [json.dumps({"address": address})]).start()
+    for options in ({"scheduler_file": file}, {"scheduler": address}):
+        with connect(**options) as other, engine_for(X, client=other) as engine:
+            assert_holds(engine, X)
+    assert len(client.nthreads()) == 2
+
+
+def test_the_current_client(client):
+    assert current_client() is None
+    with Client(client.scheduler.address) as default:
+        assert current_client() is default
+    with pytest.raises(JobError, match="closed"), engine_for(X, client=default):
+        pass
+
+
+def test_threads_do_not_import_distributed():
+    script = (
+        "import sys, tests.execution.tools as t, distl1.execution.cluster as c\n"
+        "with c.connect() as none, t.engine_for(t.matrix(), client=c.current_client()): pass\n"
+        "assert none is None and 'distributed' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"workers": 0}, "at least 1"),
+        ({"workers": 1, "memory_limit": "100MiB"}, "above 375 MiB"),
+        ({"workers": 1, "scheduler_file": "file"}, "choose one"),
+        ({"scheduler": "carrier-pigeon://127.0.0.1:1"}, "cannot use the scheduler address"),
+        ({"scheduler_file": "absent.json"}, "absent.json: No such file"),
+        ({"scheduler_file": __file__}, "holds no address"),
+    ],
+)
+def test_bad_options(options, cause):
+    with dask.config.set(IMPATIENT), pytest.raises(InputError, match=cause), connect(**options):
+        pass
+
+
+def test_an_unreachable_scheduler():
+    with socket.socket() as reserved, dask.config.set(IMPATIENT):
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        with (
+            pytest.raises(JobError, match=f"cannot reach .* {address}"),
+            connect(scheduler=address),
+        ):
+            pass
+
+
+def test_a_factor_goes_to_each_worker_once(client, monkeypatch):
+    values, sent, scatter = matrix((4000, 3000), dtype="u1"), [], client.scatter
+
+    def counted(data, **options):
+        sent.extend(array.nbytes for array in data.values())
+        return scatter(data, **options)
+
+    monkeypatch.setattr(client, "scatter", counted)
+    monkeypatch.setattr(remote, "_TASK_ENTRIES", 1)  # Several tasks for each worker.
+    U, V = matrix((5, 4000), 1, int) * 1.0, matrix((5, 3000), 2, int) * 1.0
+    with engine_for(values, client=client) as engine:
+
+        def traffic(side, own, fixed):
+            sent.clear()
+            (result,) = engine.map(side, product, own, fixed)
+            np.testing.assert_allclose(
+                result, own + fixed @ (values.T if side == "rows" else values)
+            )
+            return sum(sent)
+
+        assert traffic("rows", U, V) == U.nbytes + 2 * V.nbytes
+        assert traffic("rows", U, V) == 0
+        assert traffic("columns", V, U) == 2 * U.nbytes
+        assert traffic("rows", U, V + 1) == 2 * V.nbytes
+
+
+def test_nothing_grows_with_the_steps(client):
+    def remembered(dask_scheduler):
+        spans = dask_scheduler.extensions["spans"].spans.values()
+        groups = [it.groups for it in (*spans, *dask_scheduler.computations)]
+        return sum(map(len, groups)) + len(dask_scheduler.task_prefixes)
+
+    def live(dask_scheduler):
+        return len(dask_scheduler.tasks)
+
+    with engine_for(X, client=client) as engine:
+        counts = []
+        for _ in range(2):
+            for _ in range(10):
+                engine.map("rows", product, np.ones((60, 203)), np.ones((60, 150)))
+            until(lambda: client.run_on_scheduler(live) <= 6 >= len(client.futures))
+            counts.append(client.run_on_scheduler(remembered))
+    assert counts[0] == counts[1]
+    until(lambda: idle(client) and not client.futures)
+
+
+def test_jobs_share_a_client_and_one_that_fails_harms_no_other(client):
+    def job(seed):
+        values = matrix(seed=seed)
+        with engine_for(values, client=client) as engine:
+            for _ in range(4):
+                assert_holds(engine, values)
+                if seed == 0:
+                    engine.map("rows", lambda *_: 1 / 0, None, None)
+
+    with ThreadPoolExecutor(4) as pool:
+        errors = [type(it.exception()) for it in [pool.submit(job, seed) for seed in range(4)]]
+    assert errors == [ZeroDivisionError, *[type(None)] * 3]
+    until(lambda: idle(client))
+
+
+def test_a_cancel_does_not_wait_for_the_step(place, tmp_path):
+    cancel, gate = threading.Event(), tmp_path / "open"
+    with engine_for(X, cancel=cancel, **place) as engine, ThreadPoolExecutor(1) as pool:
+        step = pool.submit(
+            engine.map, "rows", gated, np.ones((1, 203)), np.ones((1, 150)), tmp_path
+        )
+        until(lambda: list(tmp_path.iterdir()))
+        cancel.set()
+        try:
+            assert isinstance(step.exception(60), Cancelled)
+        finally:
+            gate.touch()
+
+
+def test_a_killed_driver_leaves_nothing_on_the_workers(client, tmp_path):
+    script = (
+        "import sys, distributed, tests.execution.tools as t\n"
+        "client = distributed.Client(sys.argv[1])\n"
+        "with t.engine_for(t.matrix(), client=client, scratch=sys.argv[2]) as engine:\n"
+        "    engine.fingerprint(); print('cached', flush=True); input()"
+    )
+    command = [sys.executable, "-c", script, client.scheduler.address, tmp_path]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as driver:
+        assert driver.stdout.readline() == b"cached\n"
+        assert all(sum(usage.values()) for usage in client.run(cache_usage).values())
+        driver.kill()
+    until(lambda: idle(client))
+
+
+def test_factors_go_through_the_scheduler_when_asked(client):
+    with (
+        Client(client.scheduler.address, set_as_default=False, direct_to_workers=False) as other,
+        engine_for(X, client=other) as engine,
+    ):
+        (result,) = engine.map("rows", product, np.ones((60, 203)), np.ones((60, 150)))
+    np.testing.assert_allclose(result[59], 1 + np.nansum(X, axis=1))
