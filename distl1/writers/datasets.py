@@ -60,7 +60,7 @@ def write_netcdf(matrix: Any, layout: Layout, path: str, name: str) -> None:
         for dim, size in zip(layout.dims, layout.shape, strict=True):
             file.createDimension(_legal(dim), size)
         for key, (dims, values, attrs) in _variables(matrix, layout, name).items():
-            lazy, dtype = key == name, values.dtype
+            lazy, dtype = key == name, np.dtype(values.dtype.name)  # in native byte order
             if dtype == np.bool_:  # as xarray keeps it
                 dtype, attrs = np.dtype(np.int8), attrs | {"dtype": "bool"}
             variable = file.createVariable(

@@ -20,6 +20,9 @@ from distl1.storage.layout import Layout
 BYTES_IN_MEMORY = 2**25
 _CELLS_PER_BATCH = 2**17
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 300, 2**20
+_COMMENT = re.compile(r"\s*(#|%|//)([ #%]|\s*$)")
+_MARKED_CELL = re.compile(r"%|//|#(?![A-Z/0]+[!?]?$)")  # unlike a spreadsheet's #N/A or #DIV/0!
+_TOTALS = ("total", "totals", "sum", "grand total")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";"}
 
 
@@ -46,8 +49,9 @@ def open_file(
             delimiter, sample = delimiter or declared[1], sample[1:]
         if sample and sample[0][1].startswith("%%MatrixMarket"):
             raise ValueError("read a Matrix Market file with scipy.io.mmread, and pass the array")
-        delimiter = delimiter or find_delimiter(sample, decimal)
-        structure = find_structure(list(split(sample, delimiter)), header, row_labels)
+        evidence = [line for line in sample if not _COMMENT.match(line[1])]
+        delimiter = delimiter or find_delimiter(evidence, decimal)
+        structure = find_structure(list(split(evidence, delimiter)), header, row_labels)
         table = _Table(file, structure, delimiter, decimal)
         rows = _body(split(itertools.chain(sample, lines), delimiter), structure)
         while batch := list(itertools.islice(rows, 1 + _CELLS_PER_BATCH // structure.width)):
@@ -76,9 +80,11 @@ def _body(rows: Iterator[Row], structure: Structure) -> Iterator[Row]:
         if not any(cells):
             empty += [row] * (len(cells) == width and not structure.labels)
             continue
-        labelled = structure.labels and len(cells) >= width
-        if first[:1] == "#" and not labelled and re.match(r"#(?![A-Z/0]+[!?]?$)", first):
-            continue  # A comment, unlike a spreadsheet's #N/A or #DIV/0!.
+        labelled = 0 in structure.labels and len(cells) >= width
+        if labelled and not first and set(cells) <= {"", "-"}:
+            continue  # A row of units, or a rule.
+        if _MARKED_CELL.match(first) and not (labelled and any(map(numbers.is_number, cells))):
+            continue  # A comment, unlike the label "% change".
         prose = len(cells) != width or not any(cells[margin + 1 :])
         if prose and width > 1 and not labelled and _is_prose(first, cells[margin + 1 :]):
             remarks.append(row)
@@ -106,58 +112,56 @@ class _Table:
     """Collects the numbers and the row labels."""
 
     def __init__(self, file: File, structure: Structure, delimiter: str, decimal: str | None):
-        self.file, self.structure, self.delimiter, self.decimal = (
-            file,
-            structure,
-            delimiter,
-            decimal,
-        )
-        self.left = structure.margin + structure.labels
-        self.columns = structure.width - self.left
-        self.labels: list[list[str]] = [[] for _ in range(structure.labels)]
+        self.file, self.structure = file, structure
+        self.delimiter, self.decimal = delimiter, decimal
+        self.labels: dict[int, list[str]] = {column: [] for column in structure.labels}
+        inner = range(structure.width - structure.margin)
+        self.columns = [column for column in inner if column not in self.labels]
+        self.names = [structure.header[c] for c in self.columns] if structure.header else []
         self.blocks: list[np.ndarray] = []
         self.spill: File | None = None
         self.rows = 0
         # Columns on the right with neither a name nor a cell come from trailing delimiters.
-        self.used = _filled((structure.header or [])[self.left :])
+        self.used = _filled(self.names)
 
     def append(self, batch: list[Row]) -> None:
-        for number, level in enumerate(self.labels):
-            level.extend(row.cells[number] for row in batch)
-        batch = [Row(line, cells[len(self.labels) :]) for line, cells in batch]
-        if self.used < self.columns:
+        if self.labels:
+            for column, level in self.labels.items():
+                level.extend(row.cells[column] for row in batch)
+            batch = [Row(line, [cells[c] for c in self.columns]) for line, cells in batch]
+        self.last_line = batch[-1].line
+        if self.used < len(self.columns):
             self.used = max(self.used, *(_filled(row.cells) for row in batch))
         self.decimal = self.decimal or numbers.decimal_mark(batch, self.delimiter)
-        parsed = [numbers.parse(row, self.decimal or ".", self.left + 1) for row in batch]
+        places = [self.structure.margin + column + 1 for column in self.columns]
+        parsed = [numbers.parse(row, self.decimal or ".", places) for row in batch]
         self.blocks.append(np.array(parsed, float))
         self.rows += len(batch)
-        if self.rows * self.columns * 8 > BYTES_IN_MEMORY:
+        if self.rows * len(self.columns) * 8 > BYTES_IN_MEMORY:
             self.spill = self.spill or File.scratch(self.file.location)
             with Path(self.spill.path).open("ab") as stream:
                 stream.writelines(block.data for block in self.blocks)
             self.blocks = []
 
     def field(self) -> Field:
-        shape = self.rows, self.used
+        shape, places = (self.rows, self.used), (self.file.location,)
         if 0 in shape:
             raise ValueError("it holds no numbers besides its labels")
+        if any(level[-1].lower() in _TOTALS for level in self.labels.values()):
+            note(self.last_line, "looks like a total, but is read as data like any other row")
         if self.spill is None:
             array = np.concatenate(self.blocks)[:, : self.used]
-            return Field(array, self._layout(shape), locations=(self.file.location,))
-        stored = RawArray(self.spill.open, 0, (self.rows, self.columns), np.dtype(float))
+            return Field(array, self._layout(shape), locations=places)
+        stored = RawArray(self.spill.open, 0, (self.rows, len(self.columns)), np.dtype(float))
         stored.shape = shape
-        unit = 1, self.used
-        return Field(stored, self._layout(shape), "driver", unit, locations=(self.file.location,))
+        return Field(stored, self._layout(shape), "driver", (1, self.used), locations=places)
 
     def _layout(self, shape: tuple[int, int]) -> Layout:
-        header, margin = self.structure.header, self.structure.margin
+        header = self.structure.header
         if header is None and not self.labels:
             return Layout(shape)
-        names = header[margin : self.left] if header else [""] * len(self.labels)
-        index = [_level(*pair) for pair in zip(self.labels, names, strict=True)]
-        return table_layout(
-            shape, index, [_level(header[self.left :][: self.used])] if header else []
-        )
+        index = [_level(level, header[c] if header else "") for c, level in self.labels.items()]
+        return table_layout(shape, index, [_level(self.names[: self.used])] if header else [])
 
 
 def _filled(cells: list[str]) -> int:

@@ -17,7 +17,7 @@ SPACES = " "  # as a delimiter: any run of spaces and tabs
 
 Line = tuple[int, str]
 
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -26,7 +26,6 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _UNDECODED = re.compile("[\udc80-\udcff]")
-_COMMENT = re.compile(r"\s*(#|%|//)([ #%]|\s*$)")
 _QUOTED_OR_BARE = re.compile(r'"((?:[^"]|"")*)"(?!\S)|([^ \t\r\n]+)')
 
 
@@ -59,7 +58,7 @@ def decode(stream: IO[bytes], encoding: str | None) -> Iterator[Line]:
     codec = codecs.lookup(codec or "utf-8").name
     errors = "replace" if codec.startswith(("utf-16", "utf-32")) else "surrogateescape"
     noted = False
-    for number, line in enumerate(io.TextIOWrapper(stream, codec, errors), 1):
+    for number, line in enumerate(_lines(stream, codec, errors), 1):
         if "\0" in line.rstrip("\0") or (number == 1 and re.search("[\1-\10\16-\31]", line)):
             raise ValueError("it is neither delimited text nor any other format that distl1 reads")
         if not line.isascii() and _UNDECODED.search(line):
@@ -73,6 +72,11 @@ def decode(stream: IO[bytes], encoding: str | None) -> Iterator[Line]:
         yield number, line.lstrip("\ufeff").rstrip("\0\x1a")
 
 
+def _lines(stream: IO[bytes], codec: str, errors: str) -> Iterator[str]:
+    with io.TextIOWrapper(stream, codec, errors) as text:
+        yield from text
+
+
 def _peek(stream: IO[bytes]) -> bytes:
     head = stream.read(1024)
     stream.seek(0)
@@ -80,8 +84,7 @@ def _peek(stream: IO[bytes]) -> bytes:
 
 
 def split(lines: Iterable[Line], delimiter: str) -> Iterator[Row]:
-    """The rows with their cells trimmed, without comments and blank lines."""
-    lines = (line for line in lines if not _COMMENT.match(line[1]))
+    """The rows with their cells trimmed, without blank lines."""
     if delimiter == SPACES:
         for number, text in lines:
             if '"' in text or not text.isascii():

@@ -1,6 +1,5 @@
 """From cells to numbers, with either decimal mark and with digits in groups."""
 
-import itertools
 import math
 import re
 from collections.abc import Iterable
@@ -9,7 +8,7 @@ from distl1.readers.text.lines import Row, TextError
 
 _WORDS = ("", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "#n/a", "#na", "<na>", "\\n")
 MISSING = {*_WORDS, "missing", "-", "--", "\u2013", "\u2014", "?", "."}
-_COMMON_MISSING = frozenset(itertools.chain(MISSING, map(str.upper, MISSING)))
+_COMMON_MISSING = frozenset(MISSING | set(map(str.upper, MISSING)))
 
 _GROUP_MARKS = " '\u2019\u00a0\u202f\u2009"
 _PLAIN = str.maketrans("\u2212\u2013dD", "--ee", _GROUP_MARKS)
@@ -47,32 +46,33 @@ def value(cell: str, decimal: str) -> float | None:
 
 def decimal_mark(rows: Iterable[Row], delimiter: str) -> str | None:
     """The decimal mark that the cells show, or None while they have no mark at all."""
-    doubtful, unmarked = None, False
+    doubtful, unmarked = [], set()
     for line, cells in rows:
-        for cell in cells:
+        for column, cell in enumerate(cells):
             if "." not in cell and "," not in cell:
-                unmarked = unmarked or cell[-1:].isdigit()
-                continue
-            fitting = [mark for mark in ".," if _NUMBER[mark].fullmatch(cell)]
-            if len(fitting) == 1:
+                if cell[-1:].isdigit() and cell != "0":
+                    unmarked.add(column)
+            elif len(fitting := [mark for mark in ".," if _NUMBER[mark].fullmatch(cell)]) == 1:
                 return fitting[0]
-            if fitting:
-                doubtful = doubtful or (line, cell)
-    if doubtful is None:
-        return None
-    line, cell = doubtful
-    mark = "," if "," in cell else "."
-    # Every mark has three digits after it. Beside numbers without one, it may group thousands.
-    if unmarked and mark != ("," if delimiter == ";" else "."):
-        raise TextError(
-            line,
-            f"{cell!r} may be {value(cell, mark)} or {cell.replace(mark, '')}: "
-            "give the decimal mark with --decimal",
-        )
+            elif fitting:
+                doubtful.append((line, column, cell))
+    # Every mark has three digits after it. Among numbers without one, it may group thousands:
+    # whoever writes 5 would not write 2.000 for 2.
+    mark = None
+    for line, column, cell in doubtful:
+        mark = "," if "," in cell else "."
+        unusual = mark != ("," if delimiter == ";" else ".")
+        if column in unmarked and (unusual or (cell.endswith("0") and delimiter != ",")):
+            raise TextError(
+                line,
+                f"{cell!r} may be {value(cell, mark)} or {cell.replace(mark, '')}: "
+                "give the decimal mark with --decimal",
+            )
     return mark
 
 
-def parse(row: Row, decimal: str, first_column: int) -> list[float]:
+def parse(row: Row, decimal: str, columns: list[int]) -> list[float]:
+    """`columns` has the number that each cell's column goes by in the file."""
     cells, joined = row.cells, "\n".join(row.cells)
     if "_" not in joined and not (decimal == "," and "." in joined):  # `float` takes 1_0 as 10.
         plain = cells if decimal == "." else [cell.replace(",", ".") for cell in cells]
@@ -81,7 +81,7 @@ def parse(row: Row, decimal: str, first_column: int) -> list[float]:
         except ValueError:
             pass
     values = []
-    for column, cell in enumerate(cells, first_column):
+    for column, cell in zip(columns, cells, strict=True):
         if (number := value(cell, decimal)) is None:
             advice = "empty it, or write NA, if the value is missing"
             if is_number(cell):

@@ -3,13 +3,16 @@
 import itertools
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from distl1.readers.text.lines import SPACES, Line, Row, TextError, note, split
 from distl1.readers.text.numbers import is_number, is_text, value
 
-_INDEX_NAMES = ("", "id", "index", "#", "unnamed: 0")
+_INDEX_NAMES = ("", "id", "index", "#", "unnamed: 0", "date", "datetime", "timestamp")
+_LIKELY_INDEX_NAMES = ("time", "t", "year", "month", "day", "frame", "step", "no", "no.", "lat")
 _CELLS_JUDGED = 60  # of each row, so that a very wide file is sniffed as quickly as any
+_WITH_SYMBOL = re.compile(r"(?=.*[%$\u20ac\u00a3(])[-+($\u20ac\u00a3 ]*[\d.,]+[%$\u20ac\u00a3) ]*")
 
 
 @dataclass(frozen=True)
@@ -17,8 +20,8 @@ class Structure:
     width: int
     first_line: int  # of the numbers
     margin: int  # empty columns on the left
-    labels: int  # columns of row labels after those
-    header: list[str] | None  # with `width` cells
+    labels: list[int]  # the columns that label the rows, counted after the margin
+    header: list[str] | None  # the names of the columns after the margin
 
 
 def find_delimiter(sample: list[Line], decimal: str | None) -> str:
@@ -33,9 +36,12 @@ def find_delimiter(sample: list[Line], decimal: str | None) -> str:
             continue
         if not rows or ((width := _usual_width(rows)) == 1 and delimiter != SPACES):
             continue
-        table = [row.cells for row in rows if len(row.cells) == width]
-        texts = [[is_text(cell) for cell in cells[:_CELLS_JUDGED]] for cells in table]
-        if delimiter != "," and len(table) > 1 and not any(any(row[1:]) for row in texts[1:]):
+        table = [row.cells[:_CELLS_JUDGED] for row in rows if len(row.cells) == width]
+        texts = [list(map(is_text, cells)) for cells in table if any(map(is_number, cells))]
+        if not texts:
+            continue
+        # Commas and spaces also occur inside numbers and labels. The others hardly do.
+        if delimiter in "\t;|" and len(texts) > 1 and not any(any(row[1:]) for row in texts[1:]):
             return delimiter
         scores[delimiter] = sum(len(row) - 2 * sum(row) for row in texts)
     return max(scores, key=scores.__getitem__, default=SPACES)
@@ -62,55 +68,79 @@ def find_structure(rows: list[Row], header: bool | None, row_labels: bool | None
 
     start = rows.index(next((row for row in full if not _names_columns(row, labels)), full[0]))
     top = _header_above(rows[:start], inner, labels) if header is not False else None
+    if top is not None and len(top.cells) < inner and not (labels or header or _is_short(full)):
+        note(top.line, f"skipped as a title, as it does not name every column: {_excerpt(top)}")
+        top = None
     if top is None and (header or (header is None and _is_numeric_header(rows[start:], labels))):
         top = rows[start]
     if top is None:  # Rows with nothing but gaps belong to the numbers.
         while start and len(rows[start - 1].cells) == inner and _is_gaps(rows[start - 1], labels):
             start -= 1
-    else:
-        start = rows.index(top) + 1
-        while start < len(rows) - 1 and _names_columns(rows[start], labels) and not header:
-            if any(map(is_number, rows[start].cells[labels:])):
-                break
-            note(rows[start].line, f"skipped as a second header: {_excerpt(rows[start])}")
-            start += 1
-    _check_title(rows[: rows.index(top) if top else start], inner, labels, top is not None)
-    if top is None:
-        return Structure(width, rows[start].line, margin, labels, None)
+        _check_title(rows[:start], inner, labels, has_header=False)
+        return Structure(width, rows[start].line, margin, list(range(labels)), None)
 
+    start = rows.index(top) + 1
+    _check_title(rows[: start - 1], inner, labels, has_header=True)
+    while start < len(rows) - 1 and _is_second_header(rows[start], labels):
+        note(rows[start].line, f"skipped as a second header: {_excerpt(rows[start])}")
+        start += 1
     names = top.cells
+    if is_number(names[0]) and any(map(is_text, names)) and not header:
+        note(top.line, f"read as the header (--no-header if it is data): {_excerpt(top)}")
     if len(names) == inner - 1 and any(row.cells[-1] for row in full):  # as R writes it
         names = ["", *names]
-    if any(names[inner:]):
-        raise TextError(top.line, f"the header has {len(names)} cells, the rows have {inner}")
-    if row_labels is None and names[0].lower() in _INDEX_NAMES and inner > 1:
-        labels = max(labels, 1)
-    names = [""] * margin + (names + [""] * inner)[:inner]
-    return Structure(width, rows[start - 1].line + 1, margin, labels, names)
+    names = (names + [""] * inner)[:inner]
+    body = [row for row in rows[start:] if len(row.cells) == inner]
+    columns = [] if row_labels is False else _label_columns(Row(top.line, names), body, labels)
+    return Structure(width, rows[start - 1].line + 1, margin, columns, names)
+
+
+def _is_short(rows: list[Row]) -> bool:
+    """Whether a header may lack a cell: R's row labels have no name, nor has a trailing comma."""
+    first = [row.cells[0] for row in rows]
+    named = first == _counted(len(rows) + 1)[1:] or any(map(is_text, first))
+    return named or not any(row.cells[-1] for row in rows)
+
+
+def _is_second_header(row: Row, labels: int) -> bool:
+    cells = row.cells[labels:]
+    return not any(map(is_number, cells)) and any(map(is_text, cells))
+
+
+def _label_columns(header: Row, body: list[Row], leading: int) -> list[int]:
+    """Those on the left, an index that its name gives away, and any other with only text."""
+    corner = header.cells[0]
+    if corner.lower() in _INDEX_NAMES and len(header.cells) > 1:
+        leading = max(leading, 1)
+    elif not leading and corner.lower() in _LIKELY_INDEX_NAMES:
+        note(header.line, f"column {corner!r} is read as data: give --row-labels if it is none")
+    columns = list(range(leading))
+    for number in range(leading, len(header.cells)):
+        cells = [row.cells[number] for row in body]
+        if not any(map(is_number, cells)) and _are_words(cells) and len(body) > 1:
+            note(header.line, f"column {header.cells[number]!r} holds text, so it labels the rows")
+            columns.append(number)
+    return columns
 
 
 def _text_columns(rows: list[Row]) -> int:
     """How many columns on the left hold mostly text."""
     body = rows[1:] if len(rows) > 1 else rows
-    columns = zip(*(row.cells for row in body), strict=False)
-    for number, cells in enumerate(columns):
-        first = rows[0].cells[number]
+    for number, cells in enumerate(zip(*(row.cells for row in body), strict=False)):
         texts, numbers = sum(map(is_text, cells)), sum(map(is_number, cells))
-        if texts <= numbers or (texts == 1 and is_number(first)):
-            return number
-        # 12% or $5 is a number in a form that is not read, and must not vanish into the labels.
-        if all(
-            re.fullmatch(r"[-+(]*[$\u20ac\u00a3]? ?[-\d.,]+ ?[%$\u20ac\u00a3)]?", c)
-            and re.search(r"[%$\u20ac\u00a3(]", c)
-            for c in cells
-            if is_text(c)
-        ):
+        lone = texts == 1 and is_number(rows[0].cells[number])
+        if texts <= numbers or lone or not _are_words(cells):
             return number
     return 0
 
 
+def _are_words(cells: Iterable[str]) -> bool:
+    """12% or $5 is a number in a form that is not read, and must not vanish into the labels."""
+    return any(is_text(cell) and not _WITH_SYMBOL.fullmatch(cell) for cell in cells)
+
+
 def _names_columns(row: Row, labels: int) -> bool:
-    """Whether the row has at least as much text as numbers where the numbers belong."""
+    """Whether the row has more text than numbers where the numbers belong."""
     cells = row.cells[labels:] or row.cells
     # A mistyped number is no name, or its whole row would be lost without a word.
     names = sum(is_text(cell) and not re.fullmatch(r"[-+]?\d+[.,]\S*", cell) for cell in cells)
@@ -127,7 +157,10 @@ def _header_above(rows: list[Row], width: int, labels: int) -> Row | None:
     """Of the rows above the numbers, the one that names the columns best."""
 
     def distinct(row: Row) -> int:
-        return len({cell for cell in row.cells if cell and cell[0] not in "(["})
+        return len({cell for cell in row.cells if cell and cell[0] not in "(["})  # not units
+
+    def merit(row: Row) -> tuple[bool, int]:
+        return not any(map(is_number, row.cells)), distinct(row)
 
     named = [
         row
@@ -136,10 +169,9 @@ def _header_above(rows: list[Row], width: int, labels: int) -> Row | None:
         and distinct(row) >= min(2, width - 1)
         and any(map(is_text, row.cells[labels if len(row.cells) >= width else 0 :]))
         and (any(row.cells[1:]) or width == 1)
-        and (len(row.cells) <= width or row is rows[-1] or not any(row.cells[width:]))
+        and not any(row.cells[width:])
     ]
-    fitting = [row for row in named if not any(row.cells[width:])]
-    return max(reversed(fitting), key=distinct, default=None)
+    return max(reversed(named), key=merit, default=None)
 
 
 def _is_numeric_header(rows: list[Row], labels: int) -> bool:
@@ -149,14 +181,15 @@ def _is_numeric_header(rows: list[Row], labels: int) -> bool:
     if not body:
         return False
     doubt = "give --header if this line names the columns, or --no-header if it is data"
-    if any(map(is_text, names)) or (not labels and is_text(corner) and not _steps(names)):
+    index = [row.cells[0] for row in body]
+    named = corner.lower() in _INDEX_NAMES + _LIKELY_INDEX_NAMES or _are_years(names)
+    if any(map(is_text, names)) or (not labels and is_text(corner) and not named):
         text = next(filter(is_text, first.cells[labels:]))
         raise TextError(first.line, f"{text!r} is not a number: correct it, or {doubt}")
     if (labels and not corner) or (not labels and is_text(corner)):
         return True
     steps, below = _steps(names), body[0].cells[max(labels, 1) :]
     if not corner:  # as pandas writes a plain table
-        index = [row.cells[0] for row in body]
         return names == _counted(len(names)) and (
             index == _counted(len(index)) or bool(len(names) > 2 and _steps(index))
         )

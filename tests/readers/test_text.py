@@ -1,0 +1,187 @@
+import gc
+import gzip
+import tempfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from distl1.errors import InputError, InputWarning
+from distl1.readers import open_source, text
+from tests.sources import numbers, restored, same, values
+
+pytestmark = pytest.mark.filterwarnings("error::distl1.errors.InputWarning")
+nan = np.nan
+MATRIX = [[1.5, -2, 1234.5], [0.25, nan, 6], [7, 8, 0.001]]
+BARE = "1.5,-2,1234.5\n0.25,,6\n7,8,1e-3\n"
+LABELLED = "site,Zürich,b,c\nr 1,1.5,-2,1234.5\nNA,0.25,NA,6\nré,7,8,0.001\n"
+
+
+@pytest.fixture
+def opened(tmp_path):
+    def opened(content, **options):
+        path = tmp_path / "table.txt"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return open_source(path, **options)
+
+    return opened
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        BARE,
+        BARE.strip(),
+        BARE.replace("\n", "\r\n"),
+        BARE.replace("\n", "\r"),
+        BARE.replace("\n", "\n\n"),
+        BARE.replace("\n", ",\n"),
+        BARE.replace(",", " , "),
+        BARE.replace(",", "\t"),
+        BARE.replace(",", "|"),
+        BARE.replace(",", ";"),
+        BARE.replace(",", ";").replace(".", ","),
+        BARE.replace(",", "\t").replace(".", ","),
+        BARE.replace(",,", ",NaN,").replace(",", "   "),
+        BARE.replace(",,", ",NA,").replace(",", " ").replace(".", ","),
+        BARE.replace(",,", ",#N/A,").replace("-2", "\u22122"),
+        BARE.replace("1234.5", '"1,234.5"'),
+        BARE.replace("1e-3", "1.0D-03"),
+        BARE.replace(",", ";").replace(".", ",").replace("1234", "1.234"),
+        BARE.replace(",", ";").replace(".", ",").replace("1234", "1\u00a0234"),
+        '"1,5","-2","1234,5"\n"0,25","","6"\n"7","8","0,001"\n',
+        "sep=;\n" + BARE.replace(",", ";"),
+        "Readings of May 2020\n\n" + BARE,
+        "Readings,,\n,,\n" + BARE + ",,\n,,\n",
+        "Run,7\nBy,Lab 2\n\na,b,c\n" + BARE,
+        "# made by a script, 2020\n" + BARE.replace("\n7", "\n#9,9,9\n7"),
+        "a b c\n" + BARE.replace(",,", ",NA,").replace(",", " "),
+        '"a" "b" "c"\n"x y" 1.5 -2 1234.5\n"2" 0.25 NA 6\n"z" 7 8 0.001\n',
+        '"two\nlines",b,"c, d"\n' + BARE,
+        LABELLED,
+        LABELLED.partition("\n")[2],
+        LABELLED.replace("c\n", "c\n,-,-,-\n"),
+        "Title,,,\n" + LABELLED,
+        "".join(f",{line}\n" for line in LABELLED.splitlines()),
+        LABELLED.replace("site,Zürich,b,c", "country,2019,2020,2021"),
+        LABELLED.replace("site,Zürich,b,c", ",5,10,20"),
+        "id,a,b,c\n11,1.5,-2,1234.5\n12,0.25,,6\n13,7,8,0.001\n",
+        "day,kind,a,b,c\n2020-01-01,x,1.5,-2,1234.5\n2020-01-02,y,0.25,,6\n2020-01-03,z,7,8,.001",
+        pd.DataFrame(MATRIX).to_csv(),
+        pd.DataFrame(MATRIX).to_csv(index=False),
+        pd.DataFrame(MATRIX, columns=list("abc")).to_csv(sep=";", decimal=","),
+        gzip.compress(BARE.encode()),
+    ],
+    ids=lambda content: ascii(content)[:50],
+)
+def test_text_as_people_save_it(opened, content):
+    same(values(opened(content)), MATRIX)
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+def test_unicode_with_its_labels(opened, encoding):
+    index = pd.Index(["r 1", "NA", "ré"], name="site")
+    expected = pd.DataFrame(MATRIX, index, ["Zürich", "b", "c"])
+    pd.testing.assert_frame_equal(restored(opened(LABELLED.encode(encoding))), expected)
+
+
+def test_a_legacy_encoding_is_guessed_aloud_or_given(opened):
+    with pytest.warns(InputWarning, match="line 1: not UTF-8.*--encoding"):
+        source = opened(LABELLED.encode("cp1252"))
+    same(values(source), MATRIX)
+    assert source.layout.line_labels("column")[0] == "Zürich"
+    russian = opened("да,нет\n1,2\n".encode("cp1251"), encoding="cp1251")
+    assert russian.layout.line_labels("column") == ["да", "нет"]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ("1,2,3", {}, [[1, 2, 3]]),
+        ("1\n2.5\nNA\n", {}, [[1], [2.5], [nan]]),
+        ("height\n1\n2\n", {}, [[1], [2]]),
+        ("1,5\n2\n", {"decimal": ","}, [[1.5], [2]]),
+        ("0,1,2\n3,4,5\n", {}, [[0, 1, 2], [3, 4, 5]]),
+        (",2,3\n4,5,6\n", {}, [[nan, 2, 3], [4, 5, 6]]),
+        ("NA,NA\n1,2\n", {}, [[nan, nan], [1, 2]]),
+        ("a,b\nNA,NA\n1,2\n", {}, [[nan, nan], [1, 2]]),
+        ("a,b\n1,\n2,\n", {}, [[1, nan], [2, nan]]),
+        ("x,a,b\np,,\nq,1,2\n", {}, [[nan, nan], [1, 2]]),
+        ("a,1,2,3\nb,4.5,5,6\n", {}, [[1, 2, 3], [4.5, 5, 6]]),
+        ("1,234\t5\n6\t7\n", {"decimal": "."}, [[1234, 5], [6, 7]]),
+        ("1,234\t5,000\n", {}, [[1.234, 5]]),
+        ("1,2\n3,4\n", {"header": True, "row_labels": True}, [[4]]),
+        ("id,a\n3,4\n", {"row_labels": False}, [[3, 4]]),
+        ("2 3\n1 2 3\n4 5 6\n", {"skip_rows": 1}, [[1, 2, 3], [4, 5, 6]]),
+        ("x,a,b\n% change,1,2\n# a remark\n# of days,3,4\nz,5,6\n", {}, [[1, 2], [3, 4], [5, 6]]),
+        ('"a" "b"\n"1" 5 6\n"2" 7 8\n', {}, [[5, 6], [7, 8]]),
+        ("date,a\n43832,5\n43833,6\n", {}, [[5], [6]]),
+        ("1.250\t3\n2.500\t4\n", {}, [[1.25, 3], [2.5, 4]]),
+        ("1:2\n3:4\n", {"delimiter": ":"}, [[1, 2], [3, 4]]),
+    ],
+)
+def test_edge_cases(opened, content, options, expected):
+    same(values(opened(content, **options)), expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "remark", "expected"),
+    [
+        ("1,2\n,\n3,4\n", "line 2: only delimiters", [[1, 2], [nan, nan], [3, 4]]),
+        ("a,kind,b\n1,x,2\n3,y,4\n", "line 1: column 'kind' holds text", [[1, 2], [3, 4]]),
+        ("My readings\n5 6 7\n8 9 1\n", "line 1: skipped as a title", [[5, 6, 7], [8, 9, 1]]),
+        ("year,a\n2020,5\n2021,6\n", "'year' is read as data", [[2020, 5], [2021, 6]]),
+        ("x,a\np,5\nTotal,5\n", "line 3: looks like a total", [[5], [5]]),
+        (BARE + "Source: a survey\n", "line 4: skipped as a footer", MATRIX),
+        ("a,b,c\n[m],[s],[kg]\n" + BARE, "line 2: skipped as a second header", MATRIX),
+    ],
+)
+def test_a_judgement_comes_with_a_note(opened, content, remark, expected):
+    with pytest.warns(InputWarning, match=remark):
+        same(values(opened(content)), expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("a,b\n1,2\n\n3,oops\n5,6\n", "line 4: 'oops' in column 2 is not a number"),
+        ("1,2\noops,4\n5,6\n7,8\n", "line 2: 'oops' in column 1.*--row-labels"),
+        ("1,x,3\n4,5,6\n7,8,9\n", "line 1: 'x' is not a number.*--header"),
+        ("x,2,3\n4,5,6\n7,8,9\n", "line 1: 'x' is not a number"),
+        ("1.5x,2,3\n4,5,6\n7,8,9\n", r"line 1: '1\.5x'"),
+        ("a,b,c\n1,x,y\n4,5,6\n7,8,9\n", "line 2: 'x'"),
+        ("a,b\n1,2\n3,1_0\n", "line 3: '1_0'"),
+        ("a,b\n5%,2\n6%,3\n7%,4\n", "line 2: '5%'"),
+        ("a,b\n1,2\n#DIV/0!,3\n4,5\n", "line 3: '#DIV/0!'"),
+        ("1,2,3\n4,5\n7,8,9\n", "line 2: 2 cells, but other rows have 3"),
+        ("1,2,3\n4,5,6\n7,8,9,10\n", "line 3: 4 cells"),
+        ("1,2\n4,5,6\n7,8,9\n", "line 1: 2 cells.*--skip-rows"),
+        ("a,b,c\n1,2\n4,5,6\n7,8,9\n", "line 2: 2 cells"),
+        ("1,2,3\nPart two\n7,8,9\n", "line 2: 'Part two' interrupts"),
+        ("1;2,5\n3.5;4\n", r"line 2: '3\.5'.*decimal mark"),
+        ("5\t1,234\n6\t7\n", r"line 1: '1,234' may be 1\.234 or 1234.*--decimal"),
+        ("5;6\n7;1.234\n", r"line 2: '1\.234' may be"),
+        ("1,2,3,4,5,6,7,8,9\n5,3,8,1,1,2,9,4,4\n", "line 1: .*evenly spaced.*--header"),
+        ("5\t6\n7\t2.000\n", r"line 2: '2\.000' may be"),
+        ("only,words\nin,here\n", "holds no numbers"),
+    ],
+)
+def test_a_fault_names_its_line_and_cause(opened, content, cause):
+    with pytest.raises(InputError, match=rf"table\.txt: .*{cause}"):
+        opened(content)
+
+
+def test_a_long_file_goes_to_a_temporary_one(opened, tmp_path, monkeypatch):
+    (scratch := tmp_path / "scratch").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    monkeypatch.setattr(text, "BYTES_IN_MEMORY", 2**16)
+    X = numbers(1500, 100)
+    X[-1, 0] = 0.5  # The first decimal comma comes long after the lines that are sniffed.
+    source = opened("".join(";".join(f"{x:g}" for x in row) + ";\n" for row in X).replace(".", ","))
+    assert source.access == "driver" and len(list(scratch.iterdir())) == 1
+    same(values(source), X)
+    del source
+    gc.collect()
+    assert not list(scratch.iterdir())
