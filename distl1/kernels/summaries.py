@@ -1,5 +1,7 @@
 """Passes that measure a panel and change nothing."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from distl1.kernels.jit import compiled, entries, frozen
@@ -37,6 +39,12 @@ def _count(
             weight[line] = total
 
 
+class Measured(NamedTuple):
+    objective: np.ndarray  # sum W |r| of each line
+    sample: np.ndarray  # of |r|, as `take_sample` gives it
+    beyond: np.ndarray  # how many |r| of each line exceed the limit
+
+
 def measure(
     values: np.ndarray,
     weights: np.ndarray | None,
@@ -44,14 +52,16 @@ def measure(
     own: np.ndarray,
     fixed: np.ndarray,
     stride: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Sum W |r| of each line, and a sample of |r| as `take_sample` gives it."""
+    limit: float = np.inf,
+) -> Measured:
     lines, length = values.shape
-    objective, sample = np.empty(lines), np.empty(lines * (length // stride + 1))
-    taken = _measure(
-        *entries(values, weights), start, frozen(own.T), frozen(fixed), stride, objective, sample
+    out = Measured(
+        np.empty(lines), np.empty(lines * (length // stride + 1)), np.empty(lines, np.int64)
     )
-    return objective, sample[:taken].copy()
+    taken = _measure(
+        *entries(values, weights), start, frozen(own.T), frozen(fixed), stride, limit, *out
+    )
+    return out._replace(sample=out.sample[:taken].copy())
 
 
 @compiled
@@ -62,8 +72,10 @@ def _measure(
     own: np.ndarray,
     fixed: np.ndarray,
     stride: int,
+    limit: float,
     objective: np.ndarray,
     sample: np.ndarray,
+    beyond: np.ndarray,
 ) -> int:
     lines, length = values.shape
     r, w = np.empty(length), np.empty(length if len(weights) else 0)
@@ -76,6 +88,10 @@ def _measure(
             w[i] = weights[line, i]
         fill_residual(r, values[line], c, fixed, 0)
         objective[line] = absolute_sum(r, w)
+        large = 0
+        for i in range(length):
+            large += abs(r[i]) > limit
+        beyond[line] = large
         taken = take_sample(sample, taken, r, values[line], scramble(start + line) % stride, stride)
     return taken
 

@@ -6,6 +6,7 @@ outliers. Otherwise eps and the penalties shrink at the pace that the data allow
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from distl1.kernels.reweighted import Reweighting, Stepped
 from distl1.methods import tasks
 from distl1.methods.factors import balancing, lengths, transformed
 from distl1.methods.problem import OTHER, SIDES, Problem
+from distl1.methods.review import review
 from distl1.methods.rules import cutoff, shrinkage, tolerance, usual_size
 from distl1.methods.state import Schedule, State
 
@@ -21,7 +23,8 @@ _LONGEST_LEAP = 0.01
 _EXACT = 1e-13
 _NOISE_FLOOR = 0.5  # eps, in typical residuals, below which the rounds may end
 _LOWEST_EPS = 0.01
-_MOMENTUM_BELOW_RATE = 0.3
+_MOST_MOMENTUM = 0.93
+_CALM_ROUNDS = 30  # times the rate: a fast pace is usually over before momentum would pay
 _HEAVIEST_RIDGE = 1.0  # beside a Gram matrix of 1: a component shrunk further could not come back
 
 
@@ -53,10 +56,13 @@ def anneal_round(problem: Problem, state: State) -> State:
         squared_steps = stepped.movement / np.maximum(problem.survey.counts[side], 1)
         longest_step = max(longest_step, schedule.eps * math.sqrt(max(squared_steps.max(), 0)))
 
+    state = state.after(stepped.objective)
+    schedule, settled = _cooled(problem, state, stepped.sample, longest_step)
+    if settled and problem.settings.method == "robust":
+        factors = review(problem, schedule, factors, stepped.sample)
     change, singular = balancing(factors, problem.settings.center)
-    schedule, settled = _cooled(problem, schedule, stepped.sample, longest_step)
-    return state.after(
-        stepped.objective,
+    return replace(
+        state,
         phase="sweep" if settled else "anneal",
         factors=transformed(change, factors),
         schedule=schedule._replace(singular=tuple(singular.tolist())),
@@ -65,9 +71,9 @@ def anneal_round(problem: Problem, state: State) -> State:
 
 
 def _momentum(schedule: Schedule) -> float:
-    """Slow problems lie along flat valleys. Nesterov's weights, after three rounds with no leap."""
-    rounds = max(schedule.streak - 3, 0)
-    return max(0.0, min(rounds / (rounds + 3), 1 - schedule.rate / _MOMENTUM_BELOW_RATE))
+    """Slow problems lie along flat valleys. Nesterov's weights, once leaps have ceased."""
+    rounds = max(schedule.streak - max(3, _CALM_ROUNDS * schedule.rate), 0)
+    return min(rounds / (rounds + 3), _MOST_MOMENTUM)
 
 
 def _penalties(problem: Problem, schedule: Schedule) -> np.ndarray:
@@ -80,20 +86,20 @@ def _penalties(problem: Problem, schedule: Schedule) -> np.ndarray:
 
 
 def _cooled(
-    problem: Problem, schedule: Schedule, sample: np.ndarray, longest_step: float
+    problem: Problem, state: State, sample: np.ndarray, longest_step: float
 ) -> tuple[Schedule, bool]:
     """The next round's schedule, and whether the closed-form sweeps should take over."""
     median, typical = problem.residual_sizes(sample)
+    schedule, history = state.schedule, state.history
     eps, rate = schedule.eps, schedule.rate
     window = math.ceil(0.4 / rate)
-    loss = float(np.minimum(sample, 30 * typical).sum()) / max(len(sample), 1)
-    losses = (*schedule.losses[-window:], loss)
-    schedule = schedule._replace(median=median, typical=typical, losses=losses)
+    schedule = schedule._replace(median=median, typical=typical)
 
     target = _HEADROOM * max(typical, longest_step)
     # A slow pace gains little in each round and goes on gaining for long: hence rate squared.
-    worthwhile = 20 * max(tolerance(problem), 1e-6) * rate**2 * window * typical
-    stalled = len(losses) > window and losses[0] - loss < worthwhile
+    worthwhile = 20 * max(tolerance(problem), 1e-6) * max(rate, 0.15) ** 2 * window * typical
+    weight = problem.survey.observed * problem.survey.weight_unit
+    stalled = len(history) > window and history[-1 - window] - history[-1] < worthwhile * weight
     if min(target, eps) < _EXACT * schedule.scale or (stalled and eps < _NOISE_FLOOR * typical):
         return schedule, True
 

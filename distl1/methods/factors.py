@@ -22,14 +22,15 @@ def balancing(factors: Factors, center: Side | None) -> tuple[Factors, np.ndarra
 
     The product stays as it is. With an offset, the components' means move into it.
     """
-    gram = {side: factors[side] @ factors[side].T for side in SIDES}
-    k = len(gram["rows"]) - (center is not None)
+    k = len(factors["rows"]) - (center is not None)
+    parts = {side: factors[side][:k] if side == center else factors[side] for side in SIDES}
+    gram = {side: part @ part.T for side, part in parts.items()}
     if center:
         full = gram[OTHER[center]]
         means = full[:k, k] / full[k, k]
         gram[OTHER[center]] = full[:k, :k] - np.outer(means, full[:k, k])
-    whiten_u, restore_u = whitening(gram["rows"][:k, :k])
-    whiten_v, restore_v = whitening(gram["columns"][:k, :k])
+    whiten_u, restore_u = whitening(gram["rows"])
+    whiten_v, restore_v = whitening(gram["columns"])
     left, singular, right = np.linalg.svd(restore_u.T @ restore_v)
     singular = np.maximum(singular, max(1e-17 * singular[0], _TINY))
     roots = np.sqrt(singular)[:, None]

@@ -79,6 +79,6 @@ def held_out_errors(training: Problem, test: Split, factors: Factors) -> list[fl
 
 
 def _errors(panel: Panel, own: np.ndarray, fixed: np.ndarray) -> tasks.Arrays:
-    errors, _ = tasks.measure(panel, own, fixed, panel.values.shape[1])
+    errors = tasks.measure(panel, own, fixed, panel.values.shape[1])[0]
     scored = np.where(np.isnan(own[0])[:, None] | np.isnan(fixed[0]), np.nan, panel.values)
     return errors, summaries.count(scored, panel.weights)[2]

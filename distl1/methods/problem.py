@@ -46,7 +46,7 @@ def survey(engine: Engine) -> Survey:
     stride = max(1, int(nonzero.sum()) // _SAMPLE_SIZE)
     side = order(engine.shape)[1]
     nothing = {each: np.empty((0, len(counts[each]))) for each in SIDES}
-    _, sample = engine.map(side, tasks.measure, nothing[side], nothing[OTHER[side]], stride)
+    sample = engine.map(side, tasks.measure, nothing[side], nothing[OTHER[side]], stride)[1]
     magnitude = float(np.median(sample)) if len(sample) else 0.0
     return Survey(counts, weights, stride, magnitude, float(precision.max()))
 
@@ -98,7 +98,7 @@ class Problem:
 
     def measure(self, factors: Factors, side: Side | None = None) -> tasks.Arrays:
         """The objective of each line, and a sample of |residual|."""
-        return self.map(side or self.sides[1], tasks.measure, factors, self.survey.stride)
+        return self.map(side or self.sides[1], tasks.measure, factors, self.survey.stride)[:2]
 
     def residual_sizes(self, sample: np.ndarray) -> tuple[float, float]:
         """The median |r|, and the median of those beyond the share that any fit matches."""

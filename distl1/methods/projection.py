@@ -2,14 +2,11 @@
 
 import numpy as np
 
-from distl1.kernels.reweighted import Reweighting
-from distl1.methods import tasks
-from distl1.methods.factors import lengths
-from distl1.panels import Engine, Panel
+from distl1.methods.lines import solve_lines
+from distl1.panels import Engine
 from distl1.records import Settings, Solution
 
 _COOLING = np.geomspace(1, 1e-12, 64)
-_SWEEPS = 2
 
 
 def project(
@@ -30,18 +27,5 @@ def project(
     scale = max(float(products), solution.outlier_threshold) or 1.0
     unknown_rows = solution.row_counts == 0
     fixed = np.where(unknown_rows, 0.0, fixed)
-    (found,) = engine.map("columns", _solve_lines, own, fixed, ridge, scale)
+    (found,) = engine.map("columns", solve_lines, own, fixed, ridge, scale * _COOLING)
     return np.ascontiguousarray(found[:k].T), found[k] if center == "columns" else None
-
-
-def _solve_lines(
-    panel: Panel, own: np.ndarray, fixed: np.ndarray, ridge: np.ndarray, scale: float
-) -> tasks.Arrays:
-    free, norms = len(ridge), lengths(fixed)
-    for eps in scale * _COOLING:
-        scaled_ridge = np.minimum(ridge * eps / norms[:free] ** 2, 1e30)
-        how = Reweighting(eps, np.inf, np.inf, 1.0, norms, scaled_ridge, panel.values.shape[1])
-        own = tasks.reweight(panel, own, fixed, how)[0]
-    for _ in range(_SWEEPS):
-        own = tasks.sweep(panel, own, fixed, np.arange(free), ridge)[0]
-    return (own,)

@@ -6,7 +6,7 @@ from distl1.methods.problem import Problem
 from distl1.methods.state import Schedule
 
 # `robust` looks for the truth, which noise blurs long before the objective stops falling.
-_TOLERANCE = {"robust": 3e-3, "l1": 1e-4, "dc": 1e-4}
+_TOLERANCE = {"robust": 1e-2, "l1": 1e-4, "dc": 1e-4}
 _MAX_ITER = {"robust": 2000, "l1": 2000, "dc": 500}
 _GROSS = 30.0  # median residuals
 _SHRINKAGE = 0.6
@@ -26,7 +26,7 @@ def cutoff(problem: Problem, schedule: Schedule) -> float:
     """The residual beyond which `robust` sets an entry aside."""
     if problem.settings.method != "robust":
         return np.inf
-    return max(3 * schedule.eps, _GROSS * schedule.median)
+    return max(3 * schedule.eps, 3 * schedule.typical, _GROSS * schedule.median)
 
 
 def usual_size(schedule: Schedule) -> float:
@@ -43,4 +43,5 @@ def shrinkage(problem: Problem, schedule: Schedule) -> np.ndarray:
         return np.zeros(problem.rank)
     density = problem.survey.observed / (problem.lines[0] * problem.lines[1])
     noise = schedule.median * problem.noise_norm / density
-    return _SHRINKAGE * problem.noise_norm * np.minimum(1, noise / np.array(schedule.singular))
+    strength = _SHRINKAGE * problem.noise_norm * (1 - problem.exact_share)
+    return strength * np.minimum(1, noise / np.array(schedule.singular))

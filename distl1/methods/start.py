@@ -10,7 +10,8 @@ from distl1.methods.problem import OTHER, SIDES, Factors, Problem
 from distl1.methods.state import Schedule, State
 from distl1.panels import Side
 
-_FIRST_PENALTY = 0.2  # of the clipped matrix's largest singular value, but no more than noise's
+_FIRST_PENALTY = 0.2  # of the clipped matrix's largest singular value,
+_NOISE_SHARE = 0.7  # and at most this much of that of random signs
 _SLOWEST, _FASTEST = 0.02, 0.5
 _RATE_PER_ROOT_OBSERVATION = 0.03
 
@@ -51,7 +52,7 @@ def power_iteration(problem: Problem, state: State, init: Factors | None) -> Sta
 
     sketch: Factors = {many: middle[:-1], few: probes[:-1]}
     change, singular = balancing(sketch, None)
-    penalty = min(_FIRST_PENALTY * float(singular[0]), problem.noise_norm)
+    penalty = min(_FIRST_PENALTY * float(singular[0]), _NOISE_SHARE * problem.noise_norm)
     scale = eps = median = typical = schedule.scale
     sketch = transformed({side: change[side] * np.sqrt(scale) for side in SIDES}, sketch)
     factors = stacked(sketch, state.factors)

@@ -19,7 +19,6 @@ class Schedule(NamedTuple):
     median: float = 0.0  # of |residual|
     typical: float = 0.0  # likewise, beyond the residuals that any fit makes zero
     streak: int = 0  # iterations in this phase, or since eps last leapt
-    losses: tuple[float, ...] = ()  # of the latest rounds
     singular: tuple[float, ...] = ()
 
 
@@ -75,7 +74,7 @@ def from_snapshot(snapshot: Snapshot) -> tuple[Survey, State]:
         group("counts"), group("weights"), notes["stride"], notes["magnitude"], notes["precision"]
     )
     schedule = Schedule(**notes["schedule"])
-    schedule = schedule._replace(losses=tuple(schedule.losses), singular=tuple(schedule.singular))
+    schedule = schedule._replace(singular=tuple(schedule.singular))
     history, phases = tuple(notes["history"]), tuple(notes["phases"])
     return survey, State(
         notes["phase"], group("factors"), schedule, group("extra"), history, phases

@@ -15,8 +15,8 @@ def count(panel: Panel, _own: None, _fixed: None) -> Arrays:
     return (*summaries.count(panel.values, panel.weights), precision)
 
 
-def measure(panel: Panel, own: np.ndarray, fixed: np.ndarray, stride: int) -> Arrays:
-    return summaries.measure(panel.values, panel.weights, panel.start, own, fixed, stride)
+def measure(panel: Panel, own: np.ndarray, fixed: np.ndarray, *options: Any) -> Arrays:
+    return tuple(summaries.measure(panel.values, panel.weights, panel.start, own, fixed, *options))
 
 
 def clipped_product(panel: Panel, own: np.ndarray, fixed: np.ndarray, scale: float) -> Arrays:
