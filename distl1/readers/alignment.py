@@ -36,10 +36,17 @@ def _check_labels(mask: Layout, data: Layout) -> None:
         return
     for mask_dim, dim in zip(mask.dims, data.dims, strict=True):
         ours, theirs = data.coords.get(dim), mask.coords.get(mask_dim)
-        if ours is None or theirs is None or np.array_equal(ours.values, theirs.values):
+        if ours is None or theirs is None or _agree(ours.values, theirs.values):
             continue
         a, b = (list(map(str, coord.values.tolist())) for coord in (ours, theirs))
         if a != b and set(a) & set(b):
             raise InputError(
                 f"the mask and the data have different labels along {dim!r}: reindex the mask"
             )
+
+
+def _agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    if ours.dtype.kind == theirs.dtype.kind == "f":  # Either may have been kept as float32.
+        ours, theirs = ours.astype(np.float32), theirs.astype(np.float32)
+    unlabelled = theirs.dtype.kind == "i" and np.array_equal(theirs, np.arange(len(theirs)))
+    return unlabelled or np.array_equal(ours, theirs)

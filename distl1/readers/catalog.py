@@ -33,10 +33,12 @@ def choose_data(catalog: Catalog, variable: str | None, mask_variable: str | Non
         for name in DATA_NAMES:
             if name in names:
                 return name
+    if "X" in names and "Y" not in names:  # Together they are a mesh, or features and targets.
+        return "X"
     # MATLAB keeps scalars and vectors as matrices, and a grid's land mask has fewer dimensions.
     depth = {name: sum(size > 1 for size in catalog[name].shape) for name in names}
     deepest = [name for name in names if depth[name] == max(depth.values())]
-    return "X" if "X" in deepest and "Y" not in deepest else _only(catalog, deepest, "--variable")
+    return _only(catalog, deepest, "--variable")
 
 
 def choose_mask(catalog: Catalog, mask_variable: str | None) -> str:

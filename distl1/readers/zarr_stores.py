@@ -106,6 +106,9 @@ def _imported(array: Any, layout: Layout, location: str | None) -> Field:
 
 
 def _bare(array: Any, location: str | None, dense: bool = False) -> Field:
+    codecs = (*array.filters, *array.compressors)
+    if any(getattr(codec, "codec_id", None) == "pickle" for codec in codecs):
+        raise InputError(f"the array {array.name} is pickled, and reading it could run code")
     own = shared_location(array)
     places = tuple(filter(None, [location]))
     if own is None:

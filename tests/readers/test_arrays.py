@@ -199,6 +199,10 @@ def test_a_mask_with_its_labels_in_another_order_is_refused():
     same(read(frame, frame > 0), frame.where(frame > 0))
     with pytest.raises(InputError, match="different labels along 'column'"):
         open_source(frame, frame[["b", "a"]] > 0)
+    same(
+        read(pd.DataFrame(ONES, [1, 2], [0.1, 1]), pd.DataFrame(ONES, None, np.float32([0.1, 1]))),
+        ONES,
+    )
     array = xr.DataArray(ONES, dims=("x", "y"))
     with pytest.raises(InputError, match="transpose"):
         open_source(array, array.T)

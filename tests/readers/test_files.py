@@ -66,6 +66,13 @@ def test_variables_and_masks(tmp_path, name):
         open_source(path, variable="Q")
 
 
+def test_x_is_the_data_unless_it_is_half_of_a_mesh(tmp_path):
+    np.savez(path := tmp_path / "a.npz", X=numbers(2, 2), extra=numbers(2, 2, 2))
+    same(read(path), numbers(2, 2))
+    np.savez(path, X=numbers(2, 2), Y=numbers(2, 2), field=numbers(3, 2, 2))
+    same(read(path), columns(numbers(3, 2, 2)))
+
+
 def test_a_wind_is_no_mask(tmp_path):
     np.savez(tmp_path / "wind.npz", U=numbers(2, 2), W=-numbers(2, 2))
     with pytest.raises(InputError, match=r"--variable: U \(2 x 2\), W"):
@@ -197,7 +204,7 @@ def test_files_that_hold_no_matrix(tmp_path):
         "sparse.npz": "zero or missing",
         "empty.csv": "is empty",
         "table.parquet": "pandas",
-        "noise.bin": "neither delimited text nor",
+        "noise.bin": "neither text nor",
     }.items():
         with pytest.raises(InputError, match=cause):
             open_source(tmp_path / name)

@@ -35,7 +35,7 @@ def opened(tmp_path):
         BARE.replace("\n", "\r\n"),
         BARE.replace("\n", "\r"),
         BARE.replace("\n", "\n\n"),
-        BARE.replace("\n", ",\n"),
+        ("a,b,c\n" + BARE).replace("\n", ",\n"),
         BARE.replace(",", " , "),
         BARE.replace(",", "\t"),
         BARE.replace(",", "|"),
@@ -60,7 +60,6 @@ def opened(tmp_path):
         '"two\nlines",b,"c, d"\n' + BARE,
         LABELLED,
         LABELLED.partition("\n")[2],
-        LABELLED.replace("c\n", "c\n,-,-,-\n"),
         "Title,,,\n" + LABELLED,
         "".join(f",{line}\n" for line in LABELLED.splitlines()),
         LABELLED.replace("site,Zürich,b,c", "country,2019,2020,2021"),
@@ -134,6 +133,8 @@ def test_edge_cases(opened, content, options, expected):
         ("My readings\n5 6 7\n8 9 1\n", "line 1: skipped as a title", [[5, 6, 7], [8, 9, 1]]),
         ("year,a\n2020,5\n2021,6\n", "'year' is read as data", [[2020, 5], [2021, 6]]),
         ("x,a\np,5\nTotal,5\n", "line 3: looks like a total", [[5], [5]]),
+        (LABELLED.replace("c\n", "c\n,-,-,-\n"), "line 2: skipped as a second header", MATRIX),
+        (BARE.replace("\n", ",\n"), "line 1: the empty cells that end every row", MATRIX),
         (BARE + "Source: a survey\n", "line 4: skipped as a footer", MATRIX),
         ("a,b,c\n[m],[s],[kg]\n" + BARE, "line 2: skipped as a second header", MATRIX),
     ],
@@ -173,15 +174,40 @@ def test_a_fault_names_its_line_and_cause(opened, content, cause):
         opened(content)
 
 
+@pytest.mark.filterwarnings("ignore::distl1.errors.InputWarning")
+def test_whatever_pandas_writes_is_read_right_or_refused(opened):
+    rng, refused = np.random.default_rng(0), 0
+    for _ in range(300):
+        X = rng.normal(0, 10.0 ** rng.integers(5), rng.integers(3, 9, 2)).round(rng.integers(5))
+        X[1:-1][rng.random(X[1:-1].shape) < 0.2] = nan
+        frame = pd.DataFrame(X).add_prefix("col ").add_prefix("row ", axis=0)
+        sep, decimal = [",.", ";,", ";.", "\t.", "\t,", " .", " ,"][rng.integers(7)]
+        content = frame.to_csv(
+            sep=sep,
+            decimal=decimal,
+            header=rng.random() < 0.5,
+            index=rng.random() < 0.5,
+            na_rep="NA" if sep == " " or rng.random() < 0.5 else "",
+            float_format="%.10g" if rng.random() < 0.5 else None,
+        )
+        try:
+            same(values(opened(content)), X)
+        except InputError:
+            refused += 1
+    assert refused <= 3
+
+
 def test_a_long_file_goes_to_a_temporary_one(opened, tmp_path, monkeypatch):
     (scratch := tmp_path / "scratch").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(scratch))
     monkeypatch.setattr(text, "BYTES_IN_MEMORY", 2**16)
     X = numbers(1500, 100)
     X[-1, 0] = 0.5  # The first decimal comma comes long after the lines that are sniffed.
-    source = opened("".join(";".join(f"{x:g}" for x in row) + ";\n" for row in X).replace(".", ","))
+    source = opened(
+        "".join(";".join(f"{x:g}" for x in row) + ";\n" for row in X).replace(".", ","), header=True
+    )
     assert source.access == "driver" and len(list(scratch.iterdir())) == 1
-    same(values(source), X)
+    same(values(source), X[1:])
     del source
     gc.collect()
     assert not list(scratch.iterdir())

@@ -50,7 +50,11 @@ def test_a_plain_fill_value_is_data(tmp_path, options):
     ],
 )
 def test_what_xarray_writes(tmp_path, zarr_format, encoding):
-    coords = {"time": pd.date_range("2020", periods=3), "y": list("abcd"), "z": ("y", [4, 3, 2, 1])}
+    coords = {
+        "time": pd.date_range("2020", periods=3),
+        "y": np.array(list("abcd"), object),
+        "z": ("y", [4, 3, 2, 1]),
+    }
     array = xr.DataArray(numbers(3, 4, 5), coords, ("time", "y", "x"), "t", {"units": "K"})
     array = array.where(array > 5)
     encoding = {"t": encoding | {"chunks": (2, 3, 2)}}
@@ -92,6 +96,14 @@ def test_a_damaged_store_is_never_read_as_zeros(tmp_path, damage):
         shutil.rmtree(path / "c/1" if damage == "chunk" else path)
     with pytest.raises(JobError, match=r"corrupt or gone.*x\.zarr"):
         source.read(ALL, ALL)
+
+
+def test_a_pickle_is_never_loaded(tmp_path):
+    zarr.create_array(
+        tmp_path, shape=(2, 2), dtype="f8", zarr_format=2, compressors={"id": "pickle"}
+    )
+    with pytest.raises(InputError, match="pickled"):
+        open_source(tmp_path)
 
 
 def test_what_is_no_input(tmp_path):

@@ -81,8 +81,6 @@ def _body(rows: Iterator[Row], structure: Structure) -> Iterator[Row]:
             empty += [row] * (len(cells) == width and not structure.labels)
             continue
         labelled = 0 in structure.labels and len(cells) >= width
-        if labelled and not first and set(cells) <= {"", "-"}:
-            continue  # A row of units, or a rule.
         if _MARKED_CELL.match(first) and not (labelled and any(map(numbers.is_number, cells))):
             continue  # A comment, unlike the label "% change".
         prose = len(cells) != width or not any(cells[margin + 1 :])
@@ -149,6 +147,8 @@ class _Table:
             raise ValueError("it holds no numbers besides its labels")
         if any(level[-1].lower() in _TOTALS for level in self.labels.values()):
             note(self.last_line, "looks like a total, but is read as data like any other row")
+        if self.used < len(self.columns) and not self.names:
+            note(self.structure.first_line, "the empty cells that end every row are no column")
         if self.spill is None:
             array = np.concatenate(self.blocks)[:, : self.used]
             return Field(array, self._layout(shape), locations=places)

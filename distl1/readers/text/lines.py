@@ -60,7 +60,7 @@ def decode(stream: IO[bytes], encoding: str | None) -> Iterator[Line]:
     noted = False
     for number, line in enumerate(_lines(stream, codec, errors), 1):
         if "\0" in line.rstrip("\0") or (number == 1 and re.search("[\1-\10\16-\31]", line)):
-            raise ValueError("it is neither delimited text nor any other format that distl1 reads")
+            raise TextError(number, "binary data, neither text nor a format that distl1 reads")
         if not line.isascii() and _UNDECODED.search(line):
             if encoding is not None:
                 raise TextError(number, f"this is not {encoding} text: give another --encoding")

@@ -104,7 +104,7 @@ def _is_short(rows: list[Row]) -> bool:
 
 def _is_second_header(row: Row, labels: int) -> bool:
     cells = row.cells[labels:]
-    return not any(map(is_number, cells)) and any(map(is_text, cells))
+    return not any(map(is_number, cells)) and (any(map(is_text, cells)) or set(cells) == {"-"})
 
 
 def _label_columns(header: Row, body: list[Row], leading: int) -> list[int]:
