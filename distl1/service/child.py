@@ -48,6 +48,7 @@ class Child:
     def __init__(self, memory_limit: int | None = None) -> None:
         self._memory_limit = memory_limit
         self._process: BaseProcess | None = None
+        self._lean = 0
 
     @property
     def alive(self) -> bool:
@@ -72,12 +73,16 @@ class Child:
                     if kind != "news":
                         break
                     listen(content)
-                self._enforce_memory_limit(process)
+                if self._memory_limit and _memory(process) > self._memory_limit:
+                    limit = format_bytes(self._memory_limit)
+                    raise JobError(f"its process needed more than the {limit} of --job-memory")
                 if deadline is None and should_stop():
                     deadline = time.monotonic() + grace
                     self._pipe.send("cancel")
                 if deadline is not None and time.monotonic() >= deadline:
                     raise Cancelled("the process was killed, as it did not stop when asked")
+            if kind == "fault" or self._is_bloated(process):
+                self.kill()  # The next call is not to suffer for this one.
         except (EOFError, OSError, psutil.NoSuchProcess):
             self.kill()
             code = process.exitcode or 0
@@ -86,7 +91,7 @@ class Child:
         except BaseException:
             self.kill()
             raise
-        if kind == "error":
+        if kind != "result":
             raise content
         return content
 
@@ -106,17 +111,19 @@ class Child:
         process = context.Process(target=_serve_calls, args=(far_end,))
         process.start()
         far_end.close()
-        self._process = process
+        self._process, self._lean = process, 0
         return process
 
-    def _enforce_memory_limit(self, process: BaseProcess) -> None:
-        if self._memory_limit is None:
-            return
-        usage = psutil.Process(process.pid).memory_info()
-        # Pages of mapped files are not counted: the kernel can drop them at any time.
-        if usage.rss - getattr(usage, "shared", 0) > self._memory_limit:
-            limit = format_bytes(self._memory_limit)
-            raise JobError(f"its process needed more than the {limit} of --job-memory")
+    def _is_bloated(self, process: BaseProcess) -> bool:
+        """Whether it has kept much memory since its first call."""
+        self._lean = self._lean or _memory(process)
+        return bool(self._memory_limit and _memory(process) - self._lean > self._memory_limit / 4)
+
+
+def _memory(process: BaseProcess) -> int:
+    """Without the pages of mapped files, which the kernel can drop at any time."""
+    usage = psutil.Process(process.pid).memory_info()
+    return usage.rss - getattr(usage, "shared", 0)
 
 
 def _serve_calls(pipe: Connection) -> None:
@@ -139,7 +146,7 @@ def _serve_calls(pipe: Connection) -> None:
             send("error", (Cancelled if isinstance(error, Cancelled) else JobError)(str(error)))
         except Exception as error:
             log.exception("%s failed", function.__name__)
-            send("error", JobError(f"{type(error).__name__}: {error}"))
+            send("fault", JobError(f"{type(error).__name__}: {error}"))
 
 
 def _bind_to_service() -> None:

@@ -65,7 +65,7 @@ def admit(config: Config, request: Submission) -> Footprint:
         for source in sources:
             name = under_root(config, source)
             if not (glob.has_magic(name) or locations.exists(source)):
-                raise InputError(f"{name!r} does not exist")
+                raise InputError(f"the source or mask {name!r} does not exist")
             if locations.overlaps(source, output):
                 raise InputError(f"the output {request.output!r} overlaps the input {name!r}")
         writes = under_root(config, output)
@@ -82,11 +82,11 @@ def admit(config: Config, request: Submission) -> Footprint:
 
 def inspect(config: Config, name: str) -> str:
     """`resolve`, refusing also a folder, glob or file that would lead a reader out."""
-    from distl1.readers.files import _glob
+    from distl1.readers.files import matches
 
     location = resolve(config, name)
     fs, path = locations.filesystem(location)
-    for found in [location] if fs.exists(path) or not glob.has_magic(name) else _glob(location):
+    for found in [location] if fs.exists(path) or not glob.has_magic(name) else matches(location):
         try:
             under_root(config, found)
         except InputError:  # Its name would tell what is out there.

@@ -119,7 +119,6 @@ class Supervisor:
             self.database.finish(job.id, "failed", self._for_clients(error))
         except JobError as error:
             self._after_fault(job, cluster, error)
-            child.kill()  # The next job gets a process that nothing has gone wrong in.
         else:
             notes = [self._for_clients(note) for note in notes]
             self.database.finish(job.id, "succeeded", summary=summary, warnings=notes)

@@ -1,0 +1,150 @@
+"""The service, its processes and its cluster are killed, stopped and restarted."""
+
+import json
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+import psutil
+import pytest
+import zarr
+
+import distl1
+from distl1.service.client import Client
+from distl1.storage.checkpoint import read_checkpoint
+from tests.service.harness import (
+    BRIEF,
+    ENDLESS,
+    LARGE,
+    SMALL,
+    TOKEN,
+    Process,
+    Service,
+    free_port,
+    is_gone,
+    same_factors,
+    undisturbed,
+    until,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore::distl1.errors.ConvergenceWarning")
+
+ONE_OF_EACH = ("--workers", 1, "--max-running", 1)
+
+
+def driver_of(output):
+    """The process that holds an output's lock."""
+    leases = (output / ".lock").glob("[0-9]")
+    return psutil.Process(json.loads(max(leases).read_text())["pid"])
+
+
+def saved_iteration(output):
+    snapshot = read_checkpoint(str(output))
+    return snapshot.progress.iteration if snapshot else 0
+
+
+def test_jobs_go_on_after_sigkill_and_sigterm(root, monkeypatch):
+    output, port = root / "fit.zarr", free_port()
+    request = ENDLESS | {"rank": 4, "max_iter": 60}
+    distl1.factorize(SMALL, 1, output=output)
+    monkeypatch.setenv("DISTL1_TOKEN", TOKEN)
+    with ThreadPoolExecutor(1) as pool, Service(root, *ONE_OF_EACH, port=port) as first:
+        job_id = first.api.submit(**request, output="fit.zarr", overwrite=True)
+        waiting = first.api.submit(key="k", output="waiting.zarr")
+        first.wait_for(lambda: saved_iteration(output) >= 2)
+        driver_of(output).suspend()  # As good as stuck in compiled code: it cannot notice a thing.
+        assert first.api.job(job_id)["state"] == "running"
+        seen = []
+        watcher = pool.submit(Client(first.url).wait, job_id, seen.append)
+        until(lambda: seen)
+        family = first.family()
+        first.popen.kill()
+        until(lambda: all(map(is_gone, family)), 30)
+        killed_at = saved_iteration(output)
+
+        with Service(root, *ONE_OF_EACH, port=port) as second:
+            second.wait_for(lambda: second.api.answers("/readyz"))
+            second.api.under_way(job_id, killed_at + 2)
+            family = second.family()
+            second.popen.terminate()
+            assert second.popen.wait(60) == 0 and "Traceback" not in second.log
+            until(lambda: all(map(is_gone, family)), 30)
+        stopped_at = saved_iteration(output)
+        assert killed_at < stopped_at < 60
+
+        with Service(root, *ONE_OF_EACH, port=port) as third:
+            assert watcher.result()["attempts"] == 3
+            assert same_factors(third.api.factors(job_id), undisturbed(LARGE, request))
+            fit = distl1.factorize(SMALL, 2)
+            assert same_factors(third.api.factors(waiting), fit)
+            run = third.api.metric("distl1_iterations_total") - len(fit.history)
+            assert run <= 60 - stopped_at + 1
+            assert third.api.send_job(key="k", output="waiting.zarr").json()["id"] == waiting
+
+
+def test_a_crash_a_hang_or_a_lack_of_memory_harms_no_other_job(root):
+    # A few kilobytes that unpack to a gigabyte.
+    zarr.create_array(root / "bomb.zarr", data=SMALL, chunks=(12_000, 12_000))
+    with Service(root, "--workers", 1, "--job-memory", "500MB") as service:
+        api = service.api
+        bystander = api.submit(**ENDLESS)
+        job = api.ended(api.submit(source="bomb.zarr"))
+        assert job["state"] == "failed" and "--job-memory" in job["error"]
+
+        victim = api.submit(**ENDLESS, output="victim.zarr")
+        reached = api.under_way(victim)["iteration"]
+        driver_of(root / "victim.zarr").send_signal(signal.SIGSEGV)
+        service.wait_for(lambda: api.job(victim)["attempts"] == 2)
+        api.under_way(victim, max(reached, api.job(victim)["iteration"]) + 1)
+
+        driver_of(root / "victim.zarr").suspend()
+        assert api.cancel(victim)["state"] == "cancelled"
+        assert api.ended(api.submit())["state"] == "succeeded"
+        assert api.under_way(bystander)["attempts"] == 1
+
+
+def test_jobs_wait_for_a_scheduler_and_outlast_it(root, tmp_path):
+    port, quiet = free_port(), ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0")
+    address = f"tcp://127.0.0.1:{port}"
+    scheduler = ("dask", "scheduler", "--port", port, "--no-dashboard", *quiet)
+    worker = ("dask", "worker", address, "--no-nanny", "--no-dashboard", *quiet)
+    request = BRIEF | {"max_iter": 20, "tol": 0}
+    with Service(root, "--scheduler", address, "--max-running", 1, token="") as service:
+        api = service.api
+        job_id = api.submit(**request)
+        assert api.answers("/healthz") and api.get("/readyz").status_code == 503
+        assert api.get("/jobs", headers={"Host": "rebound.invalid"}).status_code == 403
+        with Process(scheduler, tmp_path), Process(worker, tmp_path):
+            api.under_way(job_id)
+        service.wait_for(lambda: not api.answers("/readyz"))
+        with Process(scheduler, tmp_path), Process(worker, tmp_path):
+            assert same_factors(api.factors(job_id), undisturbed(LARGE, request))
+            assert api.job(job_id)["attempts"] >= 2
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (("--host", "0.0.0.0"), "DISTL1_TOKEN"),
+        (("--host", "::"), "DISTL1_TOKEN"),
+        (("--host", ""), "DISTL1_TOKEN"),
+        (("--root", "absent"), "no folder"),
+        (("--job-memory", "plenty"), "plenty"),
+        (("--memory-limit", "plenty"), "plenty"),
+    ],
+)
+def test_serve_refuses_a_bad_setup(cli, tmp_path, monkeypatch, options, cause):
+    monkeypatch.setenv("DISTL1_TOKEN", " \n")
+    monkeypatch.setattr("distl1.service.server.serve", lambda *_: pytest.fail("it would listen"))
+    code, _, err = cli("serve", "--root", tmp_path, *options)
+    assert code == 2 and cause in err and err.count("\n") == 1
+
+
+def test_serve_ends_if_its_cluster_can_never_start(root):
+    command = ("distl1", "serve", "--root", root, "--port", 0, "--memory-limit", "1MB")
+    with Process(command, root.parent) as service:
+        assert service.popen.wait(150) == 2 and "memory limit" in service.log.splitlines()[-1]
+
+
+def test_the_client_names_a_service_that_is_not_there(cli):
+    code, _, err = cli("jobs", "--url", f"127.0.0.1:{free_port()}")
+    assert code == 1 and "cannot reach the service at http://127.0.0.1" in err

@@ -1,0 +1,287 @@
+"""One real server with real workers, used through HTTP and through its client commands."""
+
+import json
+import re
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import numcodecs
+import numpy as np
+import pytest
+import zarr
+
+import distl1
+from tests.service.harness import (
+    BRIEF,
+    ENDLESS,
+    LARGE,
+    SMALL,
+    TOKEN,
+    Api,
+    Service,
+    make_root,
+    same_factors,
+    store,
+    undisturbed,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore::distl1.errors.ConvergenceWarning")
+
+GOOD = {"source": "small.zarr", "rank": 2, "output": "never.zarr"}
+
+
+@pytest.fixture(scope="module")
+def service(tmp_path_factory):
+    root = make_root(tmp_path_factory.mktemp("service"))
+    store(root.parent / "outside" / "X.zarr", SMALL)
+    (root / "door").symlink_to(root.parent / "outside")
+    with Service(root, "--workers", 2, "--max-queued", 3) as service:
+        service.wait_for(lambda: service.api.answers("/readyz"))
+        yield service
+
+
+@pytest.fixture
+def api(service):
+    return service.api
+
+
+@pytest.fixture
+def client(service, cli, monkeypatch, tmp_path):
+    monkeypatch.setenv("DISTL1_URL", service.url)
+    monkeypatch.setenv("DISTL1_TOKEN", f"{TOKEN}\n")
+    monkeypatch.chdir(tmp_path)
+    return cli
+
+
+def test_a_job_gives_what_factorize_gives(service, api):
+    job_id, fit = api.submit(**BRIEF, output="results/a.zarr"), undisturbed(LARGE, BRIEF)
+    assert same_factors(api.factors(job_id), fit)
+    assert np.array_equal(distl1.load(service.root / "results/a.zarr").U, fit.U)
+    job = api.job(job_id)
+    assert (job["iteration"], job["objective"], job["attempts"]) == (2, fit.objective, 1)
+    assert "max_iter" in job["warnings"][0]
+    assert service.listening_on() == {"127.0.0.1"}
+
+
+def test_every_setting_reaches_the_fit(service, api):
+    X, W = SMALL.copy(), np.random.default_rng(0).random(SMALL.shape) > 0.1
+    X[3, 4] = -999
+    np.savez(service.root / "both.npz", A=X, B=2 * X)
+    np.savez(service.root / "masks.npz", first=W, second=~W)
+    settings = {"method": "l1", "ridge": 0.5, "center": "rows", "seed": 7, "tol": 1e-3}
+    settings |= {"missing": -999, "sample_dim": 0}
+    names = {"variable": "A", "mask": "masks.npz", "mask_variable": "first"}
+    found = api.factors(api.submit(source="both.npz", **names, **settings))
+    fit = distl1.factorize(X, 2, mask=W, **settings)
+    assert same_factors(found, fit) and np.array_equal(found["offset"], fit.offset)
+
+
+def test_submit_passes_on_how_to_read(service, api, client):
+    np.savetxt(service.root / "X.txt", SMALL, delimiter="|", header="1|2\n3", comments="")
+    options = ("--delimiter", "|", "--skip-rows", 2, "--no-header", "--missing", SMALL[0, 0])
+    job_id = client("submit", "X.txt", "--rank", 2, "-o", "text.zarr", *options)[1].strip()
+    assert same_factors(api.factors(job_id), distl1.factorize(SMALL, 2, missing=SMALL[0, 0]))
+
+
+def test_a_cancelled_job_stops_and_can_be_resumed(api):
+    job_id = api.submit(**ENDLESS, output="cancelled.zarr")
+    job = api.under_way(job_id, 2)
+    assert job["state"] == "running" and job["objective"] > 0
+    assert api.get(f"/jobs/{job_id}/factors").status_code == 409
+    job = api.cancel(job_id)
+    assert job["state"] == "cancelled" and job["finished_at"]
+    assert api.send_job(**ENDLESS, output="cancelled.zarr").status_code == 409
+    again = api.submit(**ENDLESS, output="cancelled.zarr", resume=True)
+    assert api.under_way(again)["iteration"] >= job["iteration"]
+    api.cancel(again)
+
+
+def test_running_jobs_and_the_queue_are_bounded(api):
+    running = [api.submit(**ENDLESS) for _ in range(2)]
+    for job_id in running:
+        api.under_way(job_id)
+    queued = [api.submit(key=f"bounded-{i}", output=f"bounded-{i}") for i in range(3)]
+    full = api.send_job()
+    assert full.status_code == 429 and int(full.headers["Retry-After"]) > 0
+    assert api.send_job(key="bounded-0", output="bounded-0").json()["id"] == queued[0]
+    assert [api.metric(f'distl1_jobs{{state="{s}"}}') for s in ("running", "queued")] == [2, 3]
+    listed = api.get("/jobs", params={"state": "queued"}).json()["jobs"]
+    assert [job["id"] for job in listed] == queued[::-1]
+    assert api.cancel(queued[0])["attempts"] == 0
+    for job_id in running:
+        api.cancel(job_id)
+    assert [api.ended(i)["state"] for i in queued] == ["cancelled", "succeeded", "succeeded"]
+    assert api.post(f"/jobs/{queued[1]}/cancel").status_code == 409
+
+
+def test_a_key_makes_one_job(api):
+    with ThreadPoolExecutor(8) as pool:
+        answers = list(pool.map(lambda _: api.send_job(key="once", output="once"), range(8)))
+    assert sorted(answer.status_code for answer in answers) == [200] * 7 + [201]
+    (job_id,) = {answer.json()["id"] for answer in answers}
+    assert api.ended(job_id)["state"] == "succeeded"
+    assert api.send_job(key="once", output="once").json()["id"] == job_id
+    assert api.send_job(key="once", output="other").status_code == 409
+
+
+def test_no_job_touches_what_another_is_using(service, api):
+    (service.root / "busy").mkdir()
+    (service.root / "alias").symlink_to(service.root / "busy")
+    job_id = api.submit(**ENDLESS, output="busy/fit.zarr")
+    api.under_way(job_id)
+    for output in ("busy/fit.zarr", "./busy//fit.zarr/", "alias/fit.zarr", "busy", "large.zarr"):
+        refusal = api.send_job(output=output, overwrite=True)
+        assert refusal.status_code == 409 and job_id in refusal.text
+    assert api.send_job(source="busy/fit.zarr").status_code == 409
+    assert api.ended(api.submit(output="busy/fit.zarr2"))["state"] == "succeeded"
+    api.cancel(job_id)
+    assert "inside the Zarr store" in api.send_job(output="busy/fit.zarr2/more").text
+
+
+def test_a_replaced_result_is_not_passed_off_as_the_old_one(api):
+    first = api.submit(output="replaced.zarr")
+    assert api.factors(first)["U"].shape == (40, 2)
+    assert api.send_job(output="replaced.zarr", rank=1).status_code == 409
+    second = api.submit(output="replaced.zarr", rank=1, overwrite=True)
+    assert api.factors(second)["U"].shape == (40, 1)
+    assert api.get(f"/jobs/{first}/factors").status_code == 410
+
+
+def test_bad_jobs_fail_alone(service, api):
+    store(service.root / "corrupt.zarr", LARGE)
+    (service.root / "corrupt.zarr/c/1/1").write_bytes(b"nonsense")
+    store(service.root / "leaky.zarr", SMALL)
+    (service.root / "leaky.zarr/c/0/0").unlink()
+    (service.root / "leaky.zarr/c/0/0").symlink_to(service.root.parent / "outside/X.zarr/c/0/0")
+    np.save(service.root.parent / "outside/X.npy", SMALL)
+    pickled = service.root / "pickled.zarr"
+    zarr.create_array(pickled, shape=(2,), dtype=str, zarr_format=2, compressors=numcodecs.Pickle())
+    shutil.make_archive(pickled, "zip", pickled)
+    bystander = api.submit(**ENDLESS)
+    for request, cause in [
+        ({"rank": 31}, "rank"),
+        ({"source": "corrupt.zarr"}, "corrupt.zarr"),
+        ({"source": "leaky.zarr"}, "outside the service's root"),
+        ({"mask": "leaky.zarr"}, "outside the service's root"),
+        ({"source": "pickled.zarr"}, "pickle codec"),
+        ({"source": "pickled.zarr.zip"}, "pickle codec"),
+        ({"source": "*/X.npy"}, "outside the service's root"),
+    ]:
+        job = api.ended(api.submit(**request))
+        assert job["state"] == "failed" and cause in job["error"], job
+        assert str(service.root) not in job["error"]
+    assert api.under_way(bystander)["attempts"] == 1
+    assert same_factors(api.factors(api.submit()), distl1.factorize(SMALL, 2))
+    api.cancel(bystander)
+
+
+@pytest.mark.parametrize("field", ["source", "mask", "output"])
+def test_no_name_leaves_the_root(service, api, field):
+    outside = service.root.parent / "outside" / "X.zarr"
+    for name, cause in {
+        "../outside/X.zarr": "'..'",
+        "small.zarr/../../outside/X.zarr": "'..'",
+        "..\\outside\\X.zarr": "backslash",
+        str(outside): "absolute",
+        f"file://{outside}": "URL",
+        f"simplecache::{outside}": "URL",
+        f"{service.url}/X.zarr": "URL",
+        "door/X.zarr": "outside",
+        "door/absent.zarr": "outside",
+        ".distl1/jobs.sqlite": "own files",
+        ".": "root itself",
+        "a\0b": field,
+        "n" * 300: "too long",
+    }.items():
+        refusal = api.post("/jobs", json=GOOD | {field: name})
+        assert refusal.status_code == 422 and cause in refusal.json()["detail"], name
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"scheduler": "tcp://127.0.0.1:1"},
+        {"init": "gASVAA=="},
+        {"rank": 0},
+        {"rank": "2"},
+        {"rank": True},
+        {"method": "os.system"},
+        {"ridge": float("nan")},
+        {"source": "absent.zarr"},
+        {"source": "\ud800"},
+        {"output": "small.zarr/fit"},
+        {"variable": "../X"},
+    ],
+    ids=ascii,
+)
+def test_only_valid_submissions_are_taken(api, change):
+    headers = {"Content-Type": "application/json"}
+    refusal = api.post("/jobs", content=json.dumps(GOOD | change), headers=headers)
+    assert refusal.status_code == 422 and next(iter(change)) in refusal.json()["detail"]
+
+
+def test_only_json_of_the_stated_size_is_taken(api):
+    def status(content, kind="application/json"):
+        return api.post("/jobs", content=content, headers={"Content-Type": kind}).status_code
+
+    assert status(json.dumps(GOOD), "text/plain") == 415
+    assert status(b"{") == status(b"") == status(b"[]") == 422
+    assert status(b"[" * 10_000) == status(b'{"\xff": 1}') == 400
+    assert status(b"{}".ljust(16384)) == 422
+    assert status(b"{}".ljust(16385)) == status(iter([b" " * 9000] * 2)) == 413
+
+
+@pytest.mark.parametrize("token", [None, "wrong", TOKEN[:-1], TOKEN + "x"])
+def test_everything_but_the_probes_needs_the_token(service, api, token):
+    paths = api.get("/openapi.json").json()["paths"]
+    calls = [(method, path) for path in paths for method in paths[path]]
+    calls += [("get", path) for path in ("/openapi.json", "/docs", "/docs/swagger-ui.css", "/x")]
+    with Api(service.url, token) as stranger:
+        answers = {call: stranger.request(*call) for call in calls}
+    let_in = {path: a.status_code for (_, path), a in answers.items() if a.status_code != 401}
+    assert let_in == {"/healthz": 200, "/readyz": 200}
+    assert answers["post", "/jobs"].headers["WWW-Authenticate"] == "Bearer"
+
+
+def test_the_docs_page_asks_for_the_token_and_needs_no_other_host(service, api):
+    with Api(service.url, None) as browser:
+        page = browser.get("/docs").text
+    assert 'type="password"' in page and "://" not in page
+    fetched = re.findall(r'"(openapi\.json|docs/[\w.-]+)"', page)
+    assert [api.get(path).status_code for path in fetched] == [200] * 3
+    assert "HTTPBearer" in api.get("/openapi.json").json()["components"]["securitySchemes"]
+
+
+def test_pages_of_jobs_join_up(api):
+    ids = [api.ended(api.submit())["id"] for _ in range(3)]
+    first = api.get("/jobs", params={"limit": 2}).json()
+    second = api.get("/jobs", params={"limit": 1, "before": first["next"]}).json()
+    assert [job["id"] for job in first["jobs"] + second["jobs"]] == ids[::-1]
+    assert api.get("/jobs/unknown").status_code == 404
+
+
+def test_submit_waits_and_jobs_downloads(service, client, tmp_path):
+    command = ("submit", "small.zarr", "--rank", 2, "-o", "[red]cli.zarr", "--seed", 3)
+    code, out, err = client(*command, "--wait", "--json", "--idempotency-key", "cli")
+    job = json.loads(out)
+    assert (code, job["state"]) == (0, "succeeded") and "objective" in err
+    assert client(*command, "--idempotency-key", "cli")[1] == f"{job['id']}\n"
+    assert re.search(rf"{job['id']} +succeeded .* \[red\]cli.zarr", client("jobs")[1])
+    assert client("jobs", job["id"], "--factors", "f.npz", "--report", "r.html")[0] == 0
+    assert same_factors(np.load("f.npz"), distl1.factorize(SMALL, 2, seed=3))
+    assert "data:image/" in (tmp_path / "r.html").read_text()
+    assert "--overwrite" in client("jobs", job["id"], "--factors", "f.npz")[2]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["f.npz", "r.html"]
+    service.wait_for(lambda: not any((service.root / ".distl1/downloads").iterdir()))
+
+
+def test_the_client_cancels_and_reports_failures(api, client, monkeypatch):
+    code, out, _ = client("jobs", api.submit(**ENDLESS), "--cancel", "--wait")
+    assert code == 0 and "cancelled" in out
+    code, _, err = client("submit", "small.zarr", "--rank", 99, "-o", "high.zarr", "--wait")
+    assert code == 1 and "rank" in err.splitlines()[-1]
+    code, _, err = client("submit", "../x", "--rank", "auto", "-o", "x.zarr")
+    assert code == 2 and err.count("\n") == 1 and "'..'" in err
+    assert client("jobs", "x?y#z")[::2] == (2, "distl1: error: there is no job 'x?y#z'\n")
+    monkeypatch.delenv("DISTL1_TOKEN")
+    assert "DISTL1_TOKEN" in client("jobs")[2]
