@@ -67,6 +67,7 @@ def opened(tmp_path):
         "id,a,b,c\n11,1.5,-2,1234.5\n12,0.25,,6\n13,7,8,0.001\n",
         "day,kind,a,b,c\n2020-01-01,x,1.5,-2,1234.5\n2020-01-02,y,0.25,,6\n2020-01-03,z,7,8,.001",
         pd.DataFrame(MATRIX).to_csv(),
+        pd.DataFrame(MATRIX).to_string(),
         pd.DataFrame(MATRIX).to_csv(index=False),
         pd.DataFrame(MATRIX, columns=list("abc")).to_csv(sep=";", decimal=","),
         gzip.compress(BARE.encode()),
@@ -118,6 +119,8 @@ def test_a_legacy_encoding_is_guessed_aloud_or_given(opened):
         ('"a" "b"\n"1" 5 6\n"2" 7 8\n', {}, [[5, 6], [7, 8]]),
         ("date,a\n43832,5\n43833,6\n", {}, [[5], [6]]),
         ("1.250\t3\n2.500\t4\n", {}, [[1.25, 3], [2.5, 4]]),
+        ("row 0\t5\t6\n", {}, [[5, 6]]),
+        ("1,5 200,25\n2,5 300,75\n", {}, [[1.5, 200.25], [2.5, 300.75]]),
         ("1:2\n3:4\n", {"delimiter": ":"}, [[1, 2], [3, 4]]),
     ],
 )

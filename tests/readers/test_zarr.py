@@ -1,3 +1,4 @@
+import json
 import pickle
 import shutil
 
@@ -99,9 +100,12 @@ def test_a_damaged_store_is_never_read_as_zeros(tmp_path, damage):
 
 
 def test_a_pickle_is_never_loaded(tmp_path):
-    zarr.create_array(
-        tmp_path, shape=(2, 2), dtype="f8", zarr_format=2, compressors={"id": "pickle"}
+    labels = {"x": np.array(["a", "b"], object)}
+    xr.DataArray(numbers(2, 2), labels, ("x", "y")).to_zarr(
+        tmp_path, zarr_format=2, consolidated=False
     )
+    metadata = json.loads((tmp_path / "x/.zarray").read_text())
+    (tmp_path / "x/.zarray").write_text(json.dumps(metadata | {"compressor": {"id": "pickle"}}))
     with pytest.raises(InputError, match="pickled"):
         open_source(tmp_path)
 

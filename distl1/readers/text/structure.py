@@ -40,8 +40,10 @@ def find_delimiter(sample: list[Line], decimal: str | None) -> str:
         texts = [list(map(is_text, cells)) for cells in table if any(map(is_number, cells))]
         if not texts:
             continue
+        if delimiter == "," and all(re.search(r"\d,\d+ -?\d+,\d", ",".join(c)) for c in table):
+            continue  # 1,5 200,25 is two numbers, and 5 200 is none of them.
         # Commas and spaces also occur inside numbers and labels. The others hardly do.
-        if delimiter in "\t;|" and len(texts) > 1 and not any(any(row[1:]) for row in texts[1:]):
+        if delimiter in "\t;|" and not any(any(row[1:]) for row in texts[1:] or texts):
             return delimiter
         scores[delimiter] = sum(len(row) - 2 * sum(row) for row in texts)
     return max(scores, key=scores.__getitem__, default=SPACES)
@@ -71,6 +73,8 @@ def find_structure(rows: list[Row], header: bool | None, row_labels: bool | None
     if top is not None and len(top.cells) < inner and not (labels or header or _is_short(full)):
         note(top.line, f"skipped as a title, as it does not name every column: {_excerpt(top)}")
         top = None
+    if top is None and start and header is not False and _is_printed_frame(rows[start - 1 :]):
+        top = rows[start - 1]
     if top is None and (header or (header is None and _is_numeric_header(rows[start:], labels))):
         top = rows[start]
     if top is None:  # Rows with nothing but gaps belong to the numbers.
@@ -100,6 +104,12 @@ def _is_short(rows: list[Row]) -> bool:
     first = [row.cells[0] for row in rows]
     named = first == _counted(len(rows) + 1)[1:] or any(map(is_text, first))
     return named or not any(row.cells[-1] for row in rows)
+
+
+def _is_printed_frame(rows: list[Row]) -> bool:
+    """Whether these are pandas' numbers for columns and rows, with no cell in the corner."""
+    first, *body = (row.cells for row in rows)
+    return first == _counted(len(body[0]) - 1) and [row[0] for row in body] == _counted(len(body))
 
 
 def _is_second_header(row: Row, labels: int) -> bool:
