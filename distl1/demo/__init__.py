@@ -76,5 +76,6 @@ def _store(path: Path, **arrays: np.ndarray) -> None:
 def _truncated_svd(frames: np.ndarray, observed: np.ndarray, rank: int) -> np.ndarray:
     """SVD knows no gaps, so a hole first gets each of its pixels' mean over time."""
     filled = np.where(observed, frames, frames.mean(axis=0, where=observed))
-    left, values, right = np.linalg.svd(filled.reshape(len(frames), -1), full_matrices=False)
-    return (left[:, :rank] * values[:rank] @ right[:rank]).reshape(frames.shape)
+    flat = filled.reshape(len(frames), -1)
+    left = np.linalg.eigh(flat @ flat.T).eigenvectors[:, -rank:]
+    return (left @ (left.T @ flat)).reshape(frames.shape)

@@ -11,12 +11,13 @@ from distl1.errors import require
 require("matplotlib", "plots")
 
 import matplotlib  # noqa: E402
+import matplotlib.colors  # noqa: E402
 import matplotlib.figure  # noqa: E402
 
 WIDTH = 10.0  # inches
 MAX_TICK_LABELS = 30
 BLUE, ORANGE = "#2563a8", "#d9731a"
-_GAP_GREY, _GAP_BLUE = "#c4c4c4", "#7fb2d9"
+GAP_GREY, _GAP_BLUE = "#c4c4c4", "#7fb2d9"
 
 
 class Figure(matplotlib.figure.Figure):
@@ -39,7 +40,7 @@ def literal(text: object, limit: int = 32) -> str:
 
 def colours(name: str) -> Any:
     """A colour map that shows gaps in a colour which none of its values have."""
-    return matplotlib.colormaps[name].with_extremes(bad=_GAP_BLUE if name == "gray" else _GAP_GREY)
+    return matplotlib.colormaps[name].with_extremes(bad=_GAP_BLUE if name == "gray" else GAP_GREY)
 
 
 def limits(values: np.ndarray) -> tuple[float, float]:
@@ -58,6 +59,13 @@ def around_zero(values: np.ndarray, share: float = 99.5) -> dict[str, Any]:
     sizes = abs(values[np.isfinite(values) & (values != 0)])
     reach = np.percentile(sizes, share) if sizes.size else 1
     return {"cmap": colours("RdBu_r"), "vmin": -reach, "vmax": reach}
+
+
+def outlier_style(residuals: np.ndarray) -> dict[str, Any]:
+    """Red and blue without their pale shades, so that a small outlier shows beside a large one."""
+    shades = np.r_[np.linspace(0, 0.3, 4096), 0.5, np.linspace(0.7, 1, 4096)]
+    palette = matplotlib.colors.ListedColormap(colours("RdBu_r")(shades))
+    return around_zero(residuals, share=75) | {"cmap": palette.with_extremes(bad=GAP_GREY)}
 
 
 def tidy(axes: Any) -> None:

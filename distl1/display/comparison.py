@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from distl1.api.factorization import Factorization
 
 DEFAULT_PICTURES = 4
+BACKDROP = 0.62, 0.8, 0.68  # Black, white and grey outliers all show against it.
 _PANELS = {"input": "Input", "low_rank": "Low rank", "outliers": "Outliers"}
 
 
@@ -28,7 +29,10 @@ def draw(
     if fit.layout.image_shape is None:
         return _heat_maps(fit, source, chosen)
     if chosen is None:
-        chosen = spread(np.flatnonzero(fit.column_counts), DEFAULT_PICTURES)
+        # One from each stretch, at random: even steps would keep time with periodic data.
+        seen, rng = np.flatnonzero(fit.column_counts), np.random.default_rng(0)
+        stretches = np.array_split(seen, min(len(seen), DEFAULT_PICTURES))
+        chosen = np.array([rng.choice(stretch) for stretch in stretches])
     return _pictures(fit, source, chosen)
 
 
@@ -80,8 +84,8 @@ def _colour_picture(images: dict[str, np.ndarray], what: str, style: dict[str, A
     rgb = np.clip((images["input" if what == "outliers" else what] - low) / (high - low or 1), 0, 1)
     gaps = np.isnan(rgb).any(axis=2)
     if what == "outliers":
-        rgb[~images[what].any(axis=2)] = 1
-    rgb[gaps] = style["cmap"].get_bad()[:3]
+        rgb[~images[what].any(axis=2)] = BACKDROP
+    rgb[gaps] = canvas.matplotlib.colors.to_rgb(canvas.GAP_GREY)
     return rgb
 
 
@@ -144,7 +148,7 @@ def _styles(sample: Sample, palette: str) -> dict[str, dict[str, Any]]:
     shared = {"cmap": canvas.colours(palette), "vmin": low, "vmax": high}
     styles = {"input": shared, "low_rank": shared}
     if sample.outliers is not None:
-        styles["outliers"] = canvas.around_zero(sample.outliers, share=75)
+        styles["outliers"] = canvas.outlier_style(sample.outliers)
     return styles
 
 
@@ -157,3 +161,4 @@ def _colour_bars(figure: Any, grid: np.ndarray, drawn: dict[str, Any], units: st
         bar = figure.colorbar(drawn[what], ax=axes, location="bottom", pad=0.02, aspect=aspect)
         bar.set_label(canvas.literal(label, 40), fontsize=8)
         bar.ax.tick_params(labelsize=8)
+        bar.ax.locator_params(nbins=2 + 2 * axes.shape[1])

@@ -66,7 +66,7 @@ def _pictures(terms: list[Term], layout: Layout) -> canvas.Figure:
             span = slice(top if term.rows is None else top + 1, top + 2)
             axes = figure.add_subplot(grid[span, left])
             _curve(axes, term.columns, from_zero=term.rows is not None)
-            axes.set_xlabel(canvas.literal(side_name(layout, "columns")), fontsize=8, labelpad=1)
+            axes.set_xlabel(f"{canvas.literal(side_name(layout, 'columns'))} index", fontsize=8)
             axes.set_title(term.title if term.rows is None else "", fontsize=9)
     return figure
 

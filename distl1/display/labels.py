@@ -1,5 +1,6 @@
 """Short names for the rows and columns of a fit."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,9 +24,11 @@ def side_dims(layout: Layout, side: Side) -> dict[str, int]:
 
 
 def side_name(layout: Layout, side: Side) -> str:
-    """`time`, `lat x lon`, or `row` and `column` where the input names no dimensions."""
-    dims = side_dims(layout, side)
-    return side[:-1] if any(dim.startswith("dim_") for dim in dims) else " x ".join(dims)
+    """`time`, `lat, lon`, or `row` and `column` where the input names no dimensions."""
+    dims = list(side_dims(layout, side))
+    if layout.kind == "table" and dims[0] in layout.coords:
+        return str(layout.coords[dims[0]].attrs.get("long_name", dims[0]))
+    return side[:-1] if any(dim.startswith("dim_") for dim in dims) else ", ".join(dims)
 
 
 def line_names(layout: Layout, side: Side, lines: Sequence[int] | np.ndarray) -> list[str]:
@@ -34,6 +37,9 @@ def line_names(layout: Layout, side: Side, lines: Sequence[int] | np.ndarray) ->
     for dim, indices in zip(dims, np.unravel_index(lines, tuple(dims.values())), strict=True):
         labels = layout.line_labels(dim)
         parts.append([labels[i] if labels else str(i) for i in indices])
+        if dim in layout.coords and layout.coords[dim].values.dtype.kind == "f":
+            # A recurring decimal, such as the time of a frame, is cut short.
+            parts[-1] = [re.sub(r"(\.0*\d{4})\d{6,}", r"\1", name) for name in parts[-1]]
     return [", ".join(names) for names in zip(*parts, strict=True)]
 
 

@@ -39,6 +39,8 @@ section {{ break-inside: avoid }}
 table {{ border-collapse: collapse; width: 100%; margin-bottom: 1em; font-size: 14px }}
 th, td {{ padding: .15em 1em .15em 0; border-bottom: 1px solid #eef1f4; vertical-align: top }}
 th {{ border-color: #9aa5b1 }}
+th:last-child {{ white-space: nowrap }}
+.distl1 > div + div th:last-child {{ width: 9em }}
 td:first-child {{ min-width: 9em }}
 </style>
 </head>

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from distl1.display.labels import line_names, one_line
+from distl1.display.labels import line_names, one_line, side_name
 from distl1.panels import Side
 
 if TYPE_CHECKING:
@@ -55,7 +55,9 @@ def _worst(fit: "Factorization", side: Side, scores: np.ndarray) -> str:
     lines = lines[~np.isnan(scores[lines])]
     names = [one_line(name, 80) for name in line_names(fit.layout, side, lines)]
     rows = zip(names, (f"{score:.4g}" for score in scores[lines]), strict=True)
-    return _table((f"Worst {side}", "Mean |residual|"), rows)
+    dims = side_name(fit.layout, side)
+    title = f"Worst {side}" if dims == side[:-1] else f"Worst {side} ({dims})"
+    return _table((title, "Mean |residual|"), rows)
 
 
 def _table(header: tuple[str, str], rows: Iterable[tuple[str, str]]) -> str:
