@@ -11,10 +11,6 @@ import numpy as np
 
 Side = Literal["rows", "columns"]
 
-# Panels start at multiples of this. Kernels work on such groups of lines, so a result does not
-# depend, even in its last bit, on where the panels are cut.
-LINE_GROUP = 4
-
 
 class Panel(NamedTuple):
     """Lines `start` to `start + len(values)` of one side. Kernels never write to a panel."""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from itertools import pairwise
 
-from distl1.panels import LINE_GROUP, Side
+from distl1.panels import Side
 from distl1.storage.blocks import Edges, Grid, even_edges
 from distl1.storage.source import Source
 
@@ -81,9 +81,7 @@ def grid_of(shape: Shape, block: Shape) -> Grid:
 
 def panel_edges(lines: int, most: int, chunk: int, slots: int, least_count: int) -> Edges:
     """Even panels of at most `most` lines, as many for each slot, on chunk borders if cheap."""
-    unit = math.lcm(chunk, LINE_GROUP)
-    if unit > most or lines < 8 * slots * unit:
-        unit = LINE_GROUP
+    unit = chunk if chunk <= most and lines >= 8 * slots * chunk else 1
     units = -(-lines // unit)
     count = max(-(-units // (most // unit)), least_count)
     count = min(-(-count // slots) * slots, units)

@@ -9,7 +9,7 @@ import numpy as np
 from xxhash import xxh3_64_intdigest, xxh3_128
 
 from distl1.errors import Cancelled
-from distl1.panels import LINE_GROUP, Kernel, Panel, Side
+from distl1.panels import Kernel, Panel, Side
 
 POLL_SECONDS = 0.05
 
@@ -34,23 +34,21 @@ class PanelEngine(ABC):
     def fingerprint(self) -> str:
         """A hash of the values and weights that depends on neither the chunks nor the plan."""
         side: Side = "rows" if self.shape[0] <= self.shape[1] else "columns"
-        (digests,) = self.map(side, _digest_groups, None, None)
+        (digests,) = self.map(side, _digest_lines, None, None)
         return xxh3_128(repr(self.shape).encode() + digests.tobytes()).hexdigest()
 
 
-def _digest_groups(panel: Panel, own: None, fixed: None) -> Outputs:
-    digests = []
-    for start in range(0, len(panel.values), LINE_GROUP):
-        values = panel.values[start : start + LINE_GROUP].copy()
-        missing = np.isnan(values)
-        np.putmask(values, missing, np.nan)  # There are many NaNs, and all mean the same.
-        digest = xxh3_64_intdigest(values.data)
+def _digest_lines(panel: Panel, own: None, fixed: None) -> Outputs:
+    digests = np.empty(len(panel.values), "<u8")
+    for index, line in enumerate(panel.values):
+        missing = np.isnan(line)
+        digest = xxh3_64_intdigest(np.where(missing, np.nan, line).data)  # NaNs differ in bits.
         if panel.weights is not None:
-            weights = np.where(missing, 1, panel.weights[start : start + LINE_GROUP])
+            weights = np.where(missing, 1, panel.weights[index])
             if (weights != 1).any():
                 digest = xxh3_64_intdigest(weights.data, digest)
-        digests.append(digest)
-    return (np.array(digests, "<u8"),)
+        digests[index] = digest
+    return (digests,)
 
 
 def lines_of(own: np.ndarray | None, start: int, stop: int) -> np.ndarray | None:

@@ -8,14 +8,17 @@ from distl1.errors import InputError
 from distl1.execution import cuts
 from distl1.execution.budget import Budget
 from distl1.execution.limits import format_bytes
-from distl1.panels import LINE_GROUP, Side
+from distl1.panels import Side
 from distl1.storage.blocks import SIDES, Edges
 from distl1.storage.source import Source
 from distl1.storage.staging import PIECE_BYTES, UPLOAD_BYTES
 
 _PANEL_BYTES = 2**26
+_EFFICIENT_LINES = 32  # Fewer would not repay a kernel's pass over the fixed factor.
 _RANGE_BYTES = 2**20  # Panels and blocks grow with the matrix, so that they meet in about this.
 _TILE_ENTRIES = 2**18  # An array in memory is transposed in blocks that fit the CPU's cache.
+_LEAST_BLOCK_ENTRIES = 2**21
+_BLOCKS_PER_SLOT = 8
 _THREAD_WORK = 2**19  # entries x (rank + 2) that pay for waking a thread
 _WORKER_ENTRIES = 2**13  # entries that pay for a task
 
@@ -50,7 +53,7 @@ class Sizing:
         self.factors = (
             2 * factor + 3 * factor // len(workers.threads) if workers else self.on_driver
         )
-        self._least = max(self._work(side, LINE_GROUP) for side in SIDES)
+        self._least = max(self._work(side, 1) for side in SIDES)
         self.chunk_bytes = self._reading(cuts.read_unit(source))
         self._refuse_what_cannot_fit()
 
@@ -135,20 +138,21 @@ class Sizing:
 
     def _cut(self, side: Side) -> Edges:
         lines, length = self._extent(side)
-        sizes = range(
-            LINE_GROUP, max(self._panel_entries // length, 4 * LINE_GROUP) + 1, LINE_GROUP
-        )
-        fitting = bisect_right(sizes, self._allowance, key=lambda size: self._work(side, size))
+        comfortable = (self.budget.comfortable - self.factors) // self.threads
+        allowance = max(self._allowance, min(self._work(side, _EFFICIENT_LINES), comfortable))
+        sizes = range(1, max(self._panel_entries // length, _EFFICIENT_LINES) + 1)
+        most = bisect_right(sizes, allowance, key=lambda size: self._work(side, size))
         # Two for each slot, so that an idle thread or a new worker finds some to take over.
         shared = self._slots > 1 or (self._on_cluster and lines * length > _WORKER_ENTRIES)
+        halved = shared and lines >= 2 * self._slots * _EFFICIENT_LINES
         chunk = self._source.chunks[SIDES.index(side)]
-        least_count = 2 * self._slots if shared else 1
-        return cuts.panel_edges(lines, sizes[fitting - 1], chunk, self._slots, least_count)
+        return cuts.panel_edges(lines, most, chunk, self._slots, self._slots * (1 + halved))
 
     def _block_fits(self, block: cuts.Shape) -> bool:
         if self.in_memory:
             entries, memory = _TILE_ENTRIES, self._allowance // 2
         else:
-            entries = self._panel_entries
+            even_share = math.prod(self._source.shape) // (_BLOCKS_PER_SLOT * self._slots)
+            entries = min(self._panel_entries, max(even_share, _LEAST_BLOCK_ENTRIES))
             memory = min(self.budget.room, self.reader.room) // (2 * self.threads)
         return math.prod(block) <= entries and self._reading(block) <= memory

@@ -11,7 +11,7 @@ import dask
 import numpy as np
 import psutil
 import pytest
-from distributed import Client
+from distributed import Client, LocalCluster
 
 from distl1.errors import Cancelled, InputError, JobError
 from distl1.execution import remote
@@ -194,3 +194,17 @@ def test_factors_go_through_the_scheduler_when_asked(client):
     ):
         (result,) = engine.map("rows", product, np.ones((60, 203)), np.ones((60, 150)))
     np.testing.assert_allclose(result[59], 1 + np.nansum(X, axis=1))
+
+
+def test_an_adaptive_cluster_of_threaded_workers_inside_this_process(monkeypatch):
+    monkeypatch.setattr("distributed.comm.inproc.get_ip", lambda: "127.0.0.1")
+    ports = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    shape = {"n_workers": 0, "threads_per_worker": 3, "memory_limit": 0, "processes": False}
+    with LocalCluster(**ports, **shape) as cluster:
+        cluster.adapt(minimum=0, maximum=1, interval="100ms")
+        with (
+            Client(cluster, set_as_default=False) as client,
+            engine_for(X, client=client) as engine,
+        ):
+            assert engine.plan.threads == 3
+            assert_holds(engine, X)

@@ -11,7 +11,6 @@ import zarr
 
 from distl1.execution import open_engine
 from distl1.execution.plan import make_plan
-from distl1.panels import LINE_GROUP
 from distl1.readers import open_source
 
 _seen = weakref.WeakValueDictionary()
@@ -51,7 +50,6 @@ def store(path, X, chunks, **options):
 
 
 def contents(panel, own, fixed):
-    assert panel.start % LINE_GROUP == 0
     assert panel.values.flags.carray
     weights = np.ones_like(panel.values) if panel.weights is None else panel.weights
     return panel.values.T, np.where(np.isnan(panel.values), 0, weights).T
