@@ -6,7 +6,7 @@ Gram matrices are built in 4 x 4 blocks, whose sums stay in vector registers. Th
 
 import numpy as np
 
-from distl1.kernels.jit import compiled
+from distl1.kernels.jit import compiled, inner
 
 LANES = 32
 _ZERO = np.float32(0)
@@ -17,7 +17,7 @@ _Row = tuple[np.float32, np.float32, np.float32, np.float32]
 _DAMPING = 1e-6
 
 
-@compiled
+@inner
 def accumulate(
     gram: np.ndarray,
     gradient: np.ndarray,
@@ -42,7 +42,7 @@ def accumulate(
                     gram[a + i, b + j, lane] += block[i][j]
 
 
-@compiled
+@inner
 def _diagonal_block(
     q: np.ndarray, w: np.ndarray, z: np.ndarray, wq: np.ndarray
 ) -> tuple[tuple[_Row, ...], _Row]:
@@ -59,7 +59,7 @@ def _diagonal_block(
     return block, (g0, g1, g2, g3)
 
 
-@compiled
+@inner
 def _block(wq: np.ndarray, q: np.ndarray, n: int) -> tuple[_Row, ...]:
     s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = _ZERO
     s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = _ZERO
@@ -101,7 +101,7 @@ def solve(gram: np.ndarray, b: np.ndarray, ridge: np.ndarray) -> None:
                 b[j, lane] -= gram[i, j, lane] * t[lane]
 
 
-@compiled
+@inner
 def _remainder(out: np.ndarray, start: np.ndarray, a: np.ndarray, b: np.ndarray, n: int) -> None:
     """out = start - sum of a[m] * b[m] over m < n."""
     for lane in range(LANES):

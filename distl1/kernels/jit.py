@@ -10,13 +10,21 @@ import numpy as np
 _FASTMATH = {"reassoc", "contract"}
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], **options: bool) -> Callable[..., Any]:
     """Compile on first use: serial and GIL-free, so that threads or Dask run calls side by side."""
-    options = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy"}
+    settings = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy", **options}
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, **settings)(function)
     except RuntimeError:  # no cache folder is writable
-        return numba.njit(**options)(function)
+        return numba.njit(**settings)(function)
+
+
+def inner(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that only compiled code calls and that allocates nothing.
+
+    Counting references to its arrays would cost more than the work on a short line.
+    """
+    return compiled(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 def frozen(array: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distl1.kernels.jit import compiled, entries, frozen
+from distl1.kernels.jit import compiled, entries, frozen, inner
 from distl1.kernels.residual import PROBES, absolute_sum, fill_residual, line_boost
 
 _BRACKET_TRIES = 8
@@ -105,7 +105,7 @@ def _sweep(
             own[j, line] = c[j]
 
 
-@compiled
+@inner
 def _gain(before: np.ndarray, r: np.ndarray, w: np.ndarray) -> float:
     """Subtracts entry by entry: two sums would lose the difference to their outliers."""
     total = 0.0
@@ -116,7 +116,7 @@ def _gain(before: np.ndarray, r: np.ndarray, w: np.ndarray) -> float:
     return total
 
 
-@compiled
+@inner
 def _typical_size(r: np.ndarray) -> float:
     """Roughly the geometric mean of the |r| above zero, from their exponent bits."""
     bits = r.view(np.int64)
@@ -129,7 +129,7 @@ def _typical_size(r: np.ndarray) -> float:
     return np.exp2(total / max(count, 1) - 1022.0)
 
 
-@compiled
+@inner
 def _best_step(
     r: np.ndarray,
     u: np.ndarray,
@@ -198,7 +198,7 @@ def _best_step(
     return direction * distance, -1, spread
 
 
-@compiled
+@inner
 def _pull(r: np.ndarray, u: np.ndarray, w: np.ndarray) -> tuple[float, float]:
     """The mass of the knots above zero less that below, and the mass at zero. NaN has none."""
     pull = tied = 0.0
@@ -215,7 +215,7 @@ def _pull(r: np.ndarray, u: np.ndarray, w: np.ndarray) -> tuple[float, float]:
     return pull, tied
 
 
-@compiled
+@inner
 def _flag(
     flags: np.ndarray, r: np.ndarray, u: np.ndarray, w: np.ndarray, direction: float, width: float
 ) -> tuple[float, int]:
@@ -232,7 +232,7 @@ def _flag(
     return mass, count
 
 
-@compiled
+@inner
 def _select(knots: np.ndarray, masses: np.ndarray, need: float, ridge: float, past: bool) -> float:
     """The least t at which ridge * t and the masses of the knots up to t reach (or pass) `need`.
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from distl1.kernels.jit import compiled
+from distl1.kernels.jit import inner
 
 PROBES = 32
 _FEWEST_PROBES = 8
 
 
-@compiled
+@inner
 def fill_residual(
     out: np.ndarray, x: np.ndarray, coefficients: np.ndarray, fixed: np.ndarray, at: int
 ) -> None:
@@ -28,7 +28,7 @@ def fill_residual(
             out[i] -= ca * a[i] + cb * b[i] + cc * c[i] + cd * d[i]
 
 
-@compiled
+@inner
 def absolute_sum(residual: np.ndarray, weights: np.ndarray) -> float:
     """Sum of w |r| over observed entries. Empty weights stand for ones."""
     total = 0.0
@@ -43,7 +43,7 @@ def absolute_sum(residual: np.ndarray, weights: np.ndarray) -> float:
     return total
 
 
-@compiled
+@inner
 def scramble(number: int) -> int:
     """A well-mixed 31-bit hash (the finaliser of SplitMix64)."""
     z = np.uint64(number) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
@@ -52,7 +52,7 @@ def scramble(number: int) -> int:
     return np.int64(z >> np.uint64(33))  # type: ignore[return-value]
 
 
-@compiled
+@inner
 def take_sample(
     sample: np.ndarray, count: int, residual: np.ndarray, x: np.ndarray, first: int, stride: int
 ) -> int:
@@ -68,7 +68,7 @@ def take_sample(
     return count
 
 
-@compiled
+@inner
 def line_boost(
     x: np.ndarray, coefficients: np.ndarray, fixed: np.ndarray, usual: float, probes: np.ndarray
 ) -> float:

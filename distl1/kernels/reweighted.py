@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distl1.kernels.gram import LANES, accumulate, solve
-from distl1.kernels.jit import compiled, entries, frozen
+from distl1.kernels.jit import compiled, entries, frozen, inner
 from distl1.kernels.residual import (
     PROBES,
     absolute_sum,
@@ -144,7 +144,7 @@ def _aligned(rows: int, pitch: int) -> np.ndarray:
     return memory[skip : skip + rows * pitch].reshape(rows, pitch)
 
 
-@compiled
+@inner
 def _reweight(
     w: np.ndarray,
     z: np.ndarray,

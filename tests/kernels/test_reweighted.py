@@ -1,0 +1,64 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from distl1.kernels import reweighted, summaries
+
+
+def panel(lines, length, k, dtype=np.float64):
+    rng = np.random.default_rng(length)
+    values = rng.standard_t(2, (lines, length)).astype(dtype)
+    values[rng.random(values.shape) < 0.2] = np.nan
+    w = rng.uniform(0.5, 2, values.shape).astype(dtype)
+    return values, w, 0.1 * rng.standard_normal((k, lines)), rng.standard_normal((k, length))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("length", "k", "free"), [(40, 1, 1), (90, 5, 4), (2500, 9, 9)])
+def test_step_solves_the_reweighted_normal_equations(length, k, free, dtype):
+    values, w, own, fixed = panel(35, length, k, dtype)
+    norms, ridge = np.linalg.norm(fixed, axis=1), np.linspace(0, 0.3, free)
+    how = reweighted.Reweighting(0.5, 4.0, np.inf, 2.0, norms, ridge, 1)
+    stepped = reweighted.step(values, w, 0, own, fixed, how)
+
+    residual = values - own.T @ fixed
+    weights = np.nan_to_num(w / 2 / np.maximum(abs(residual) / 0.5, 1) / (1 + (residual / 4) ** 2))
+    target, q = np.nan_to_num(values - own[free:].T @ fixed[free:]), fixed[:free]
+    expected = own.copy()
+    for line, weight in enumerate(weights):
+        gram = (q * weight) @ q.T + np.diag(ridge * norms[:free] ** 2)
+        expected[:free, line] = np.linalg.solve(gram, (q * weight) @ target[line])
+    np.testing.assert_allclose(stepped.coefficients, expected, atol=1e-5)
+    np.testing.assert_allclose(stepped.objective, np.nansum(w * abs(residual), axis=1))
+    np.testing.assert_allclose(np.sort(stepped.sample), np.sort(abs(residual[weights > 0])))
+
+
+def test_clipped_product():
+    values, w, own, fixed = panel(5, 9000, 1)
+    probes = np.random.default_rng(0).standard_normal((3, 9000))
+    product = summaries.clipped_product(values, w, own, fixed, probes, 2.0)
+    clipped = np.nan_to_num(w * np.clip((values - own.T @ fixed) / 2, -1, 1))
+    np.testing.assert_allclose(product[:2], probes[:2] @ clipped.T, atol=1e-3)
+    np.testing.assert_allclose(product[2], probes[2] @ ~np.isnan(values).T, atol=1e-3)
+
+
+def test_split_hides_the_same_tenth_from_rows_and_columns():
+    values = np.ones((300, 200))
+    held = summaries.split(values, 7, (200, 1), 10, True)
+    rest = summaries.split(values.T, 7, (1, 200), 10, False).T
+    assert (np.isnan(held) != np.isnan(rest)).all()
+    assert np.isnan(rest).mean() == pytest.approx(0.1, abs=0.005)
+
+
+def test_kernels_run_where_no_cache_can_be_written():
+    # This locator finds a place only for notebook cells, as on a read-only file system.
+    env = {**os.environ, "NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
+    code = (
+        "import numpy as np; from distl1.kernels import summaries as s;"
+        "print(s.count(np.ones((1, 3)), None)[0], s._count.stats.cache_path)"
+    )
+    done = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
+    assert done.stdout.strip() == "[3] None", done.stderr
