@@ -98,7 +98,7 @@ def _heat_maps(
     sample, units = take(fit, source, rows, columns), str(layout.attrs.get("units", ""))
     sides: list[Any] = [("rows", rows), ("columns", columns)]
     if layout.sample_axis == 0:  # Shown the way round that it was given.
-        sample = Sample._make((None if part is None else part.T for part in sample))
+        sample = Sample._make(None if part is None else part.T for part in sample)
         sides.reverse()
     if layout.kind == "table":
         sample, units = _standardised(sample), "standard deviations of the column"
