@@ -77,6 +77,8 @@ def line_boost(
     Such a line is not full of outliers: it is on a larger scale, or has yet to be fitted. A few
     evenly spread probes decide; a line too sparse to tell gets 1.
     """
+    if len(x) < _FEWEST_PROBES or usual == np.inf:
+        return 1.0
     taken = lead = 0
     for segment in range(PROBES):
         for i in range(segment * len(x) // PROBES, (segment + 1) * len(x) // PROBES):

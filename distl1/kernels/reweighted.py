@@ -29,6 +29,8 @@ class Reweighting(NamedTuple):
     norms: np.ndarray  # of the fixed factor's k components, which enter the sums divided by them
     ridge: np.ndarray  # on the first len(ridge) components, likewise; the others stay as they are
     stride: int  # one residual in this many is sampled
+    reach: float = np.inf  # an entry whose `leverage` is above this loses weight in proportion
+    rank: int = 0  # the components that count towards leverage
 
 
 class Stepped(NamedTuple):
@@ -36,6 +38,10 @@ class Stepped(NamedTuple):
     objective: np.ndarray  # sum W |r| of each line, before the step
     movement: np.ndarray  # the step's weighted sum of squares, in units of eps
     sample: np.ndarray  # of |r| before the step, as `take_sample` gives it
+
+
+def leverage(fixed: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("ij,ij->j", fixed, fixed))
 
 
 def step(
@@ -53,7 +59,10 @@ def step(
         np.zeros(lines),
         np.empty(lines * (length // how.stride + 1)),
     )
-    count = _step(*entries(values, weights), start, frozen(fixed), *how, *out)
+    trust = np.empty(0, np.float32)
+    if how.reach < np.inf:
+        trust = (how.reach / np.maximum(leverage(fixed[: how.rank]), how.reach)).astype(np.float32)
+    count = _step(*entries(values, weights), start, frozen(fixed), *how[:-2], trust, *out)
     return out._replace(sample=out.sample[:count].copy())
 
 
@@ -70,6 +79,7 @@ def _step(
     norms: np.ndarray,
     ridge: np.ndarray,
     stride: int,
+    trust: np.ndarray,
     own: np.ndarray,
     objective: np.ndarray,
     movement: np.ndarray,
@@ -120,6 +130,10 @@ def _step(
                 )
                 w, z = wz[0, :n], wz[1, :n]
                 _reweight(w, z, r, given, line_eps[lane], eps / cutoff, weight_unit)
+                if len(trust):
+                    here = trust[at : at + n]
+                    for i in range(n):
+                        w[i] *= here[i]
                 accumulate(gram, gradient, lane, q, w, z, wq)
 
         for j in range(free):

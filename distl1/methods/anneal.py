@@ -15,7 +15,7 @@ from distl1.methods import tasks
 from distl1.methods.factors import balancing, lengths, transformed
 from distl1.methods.problem import OTHER, SIDES, Problem
 from distl1.methods.review import review
-from distl1.methods.rules import cutoff, shrinkage, tolerance, usual_size
+from distl1.methods.rules import bounded_influence, cutoff, shrinkage, tolerance, usual_size
 from distl1.methods.state import Schedule, State
 
 _HEADROOM = 3.0  # eps leaps no closer than this to the residuals, or to the longest step
@@ -42,14 +42,17 @@ def anneal_round(problem: Problem, state: State) -> State:
         ridge[: problem.rank] = np.minimum(
             penalty * (schedule.eps / norms[: problem.rank] ** 2), _HEAVIEST_RIDGE
         )
+        reach, pull_left = bounded_influence(problem, factors[OTHER[side]])
         how = Reweighting(
             schedule.eps,
             cutoff(problem, schedule),
             usual_size(schedule),
-            problem.survey.weight_unit,
+            problem.survey.weight_unit * pull_left,
             norms,
             ridge,
             problem.survey.stride,
+            reach,
+            problem.rank,
         )
         stepped = Stepped(*problem.map(side, tasks.reweight, factors, how))
         factors[side] = stepped.coefficients

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from distl1.kernels.reweighted import leverage
 from distl1.methods.problem import Problem
 from distl1.methods.state import Schedule
 
@@ -10,6 +11,7 @@ _TOLERANCE = {"robust": 1e-2, "l1": 1e-4, "dc": 1e-4}
 _MAX_ITER = {"robust": 2000, "l1": 2000, "dc": 500}
 _GROSS = 30.0  # median residuals
 _SHRINKAGE = 0.6
+_REACH = 4.0  # mean leverages
 
 
 def tolerance(problem: Problem) -> float:
@@ -32,6 +34,21 @@ def cutoff(problem: Problem, schedule: Schedule) -> float:
 def usual_size(schedule: Schedule) -> float:
     """A line whose residuals are mostly above this is judged on a scale of its own."""
     return max(schedule.eps, 3 * schedule.median)
+
+
+def bounded_influence(problem: Problem, fixed: np.ndarray) -> tuple[float, float]:
+    """The leverage at which `robust` caps an entry's pull, and the share of all pull that is left.
+
+    Without a cap, a few lines on a far larger scale bend the other factor to their own outliers.
+    """
+    if problem.settings.method != "robust":
+        return np.inf, 1.0
+    pulls = leverage(fixed[: problem.rank])
+    total = float(pulls.sum())
+    reach = _REACH * total / max(np.count_nonzero(pulls), 1)
+    if pulls.max() <= reach:
+        return np.inf, 1.0
+    return reach, float(np.minimum(pulls, reach).sum()) / total
 
 
 def shrinkage(problem: Problem, schedule: Schedule) -> np.ndarray:

@@ -61,7 +61,6 @@ def _solution(problem: Problem, state: State, curve: tuple[Trial, ...]) -> Solut
         weights = facts.weights[side]
         scores[side] = objective / np.where(weights > 0, weights, np.nan)
     total = float(objective.sum())
-    noise = _SIGMA_PER_MEDIAN * problem.residual_sizes(sample)[1]
     rounding = max(100 * facts.precision, 1e-9) * facts.magnitude
     center = problem.settings.center
     U, V = (np.ascontiguousarray(factors[side][:k].T) for side in SIDES)
@@ -78,6 +77,15 @@ def _solution(problem: Problem, state: State, curve: tuple[Trial, ...]) -> Solut
         column_counts=facts.counts["columns"],
         row_scores=scores["rows"],
         column_scores=scores["columns"],
-        outlier_threshold=max(_OUTLIER_SIGMAS * noise, rounding),
+        outlier_threshold=max(_OUTLIER_SIGMAS * _noise(problem, sample), rounding),
         rank_curve=curve,
     )
+
+
+def _noise(problem: Problem, sample: np.ndarray) -> float:
+    """A robust standard deviation of the residuals, less those that the fit has made zero."""
+    if not len(sample):
+        return 0.0
+    matched = np.mean(sample < 0.02 * problem.residual_sizes(sample)[1])
+    share = min(float(matched), problem.exact_share)
+    return _SIGMA_PER_MEDIAN * float(np.quantile(sample, (1 + share) / 2, method="lower"))
