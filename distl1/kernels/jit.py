@@ -6,13 +6,18 @@ from typing import Any
 import numba
 import numpy as np
 
-# Sums may be reordered so that they vectorise. NaN marks a missing entry, so no flag may rule it out.
+# Sums may be reordered so that they vectorise. NaN marks a gap, so no flag may rule it out.
 _FASTMATH = {"reassoc", "contract"}
 
 
 def compiled(function: Callable[..., Any], **options: bool) -> Callable[..., Any]:
     """Compile on first use: serial and GIL-free, so that threads or Dask run calls side by side."""
-    settings = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy", **options}
+    settings: dict[str, Any] = {
+        "nogil": True,
+        "fastmath": _FASTMATH,
+        "error_model": "numpy",
+        **options,
+    }
     try:
         return numba.njit(cache=True, **settings)(function)
     except RuntimeError:  # no cache folder is writable

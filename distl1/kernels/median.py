@@ -1,9 +1,9 @@
 """The closed form: each scalar of a factor is a weighted median, found without sorting.
 
 The search is for the step s from the current value, which minimises
-sum w |r - u s| + ridge / 2 (value + s)^2. The slope of that sum rises by 2 w |u| at each knot r / u.
-One pass gives the slope at 0, another flags the knots in a bracket on the downhill side, and a
-selection among those few finds where the slope changes sign.
+sum w |r - u s| + ridge / 2 (value + s)^2. The slope of that sum rises by 2 w |u| at each knot
+r / u. One pass gives the slope at 0, another flags the knots in a bracket on the downhill side,
+and a selection among those few finds where the slope changes sign.
 """
 
 from typing import NamedTuple

@@ -13,7 +13,7 @@ _SWEEPS = 2
 def solve_lines(
     panel: Panel, own: np.ndarray, fixed: np.ndarray, ridge: np.ndarray, cooling: np.ndarray
 ) -> tasks.Arrays:
-    """Fit the first len(ridge) components: one step at each eps in `cooling`, then the closed form."""
+    """Fit the first len(ridge) components: a step at each eps in `cooling`, then sweeps."""
     free, norms = len(ridge), lengths(fixed)
     for eps in cooling.tolist():
         scaled_ridge = np.minimum(ridge * eps / norms[:free] ** 2, 1e30)

@@ -45,7 +45,7 @@ def bounded_influence(problem: Problem, fixed: np.ndarray) -> tuple[float, float
         return np.inf, 1.0
     pulls = leverage(fixed[: problem.rank])
     total = float(pulls.sum())
-    reach = _REACH * total / max(np.count_nonzero(pulls), 1)
+    reach = _REACH * total / max(int(np.count_nonzero(pulls)), 1)
     if pulls.max() <= reach:
         return np.inf, 1.0
     return reach, float(np.minimum(pulls, reach).sum()) / total

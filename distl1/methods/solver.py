@@ -1,6 +1,7 @@
 """From settings to a solution, with a snapshot after every iteration."""
 
 from collections.abc import Generator
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ def solve(
 ) -> Generator[Snapshot, None, Solution]:
     """Fit, yielding snapshots. Resuming from any of them gives the undisturbed result."""
     curve: tuple[Trial, ...] = ()
-    notes = {}
+    notes: dict[str, Any] = {}
     if settings.rank == "auto":
         choice, curve, notes = yield from select(engine, settings, resume)
         rank, ridge = choice.rank, choice.ridge

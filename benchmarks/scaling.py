@@ -1,0 +1,52 @@
+"""Two cores beside one, and a sweep at ten times the size: python benchmarks/scaling.py"""
+
+import os
+import time
+import warnings
+from functools import partial
+
+import numpy as np
+from experiments import faces, synthetic
+from timing import best_times
+
+import distl1
+
+
+def fit_on(cores: int, X: np.ndarray) -> None:
+    os.environ["DISTL1_THREADS"] = str(cores)
+    distl1.factorize(X, 20)
+    del os.environ["DISTL1_THREADS"]
+
+
+def iteration_seconds(X: np.ndarray, method: str, phase: str) -> float:
+    """The median time of such an iteration. Noise and tol=0 keep the sweeps going."""
+    ends: list[tuple[str, float]] = []
+    distl1.factorize(
+        X,
+        5,
+        method=method,
+        tol=0 if phase == "sweep" else None,
+        max_iter=10 if method == "dc" else 60,
+        progress=lambda step: ends.append((step.phase, time.perf_counter())),
+    )
+    phases, times = zip(*ends, strict=True)
+    return float(np.median(np.diff(times)[np.array(phases[1:]) == phase]))
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", distl1.ConvergenceWarning)
+    X, _ = faces(0.2, 0)
+    one, two = best_times(partial(fit_on, 1, X), partial(fit_on, 2, X), runs=7)
+    print(f"E5: one core {one:.2f} s, two cores {two:.2f} s, ratio {one / two:.2f}\n")
+
+    shapes = (3000, 2000), (30000, 2000), (3000, 20000)
+    matrices = [synthetic(shape, 5, 40, 0, noise=0.1)[0] for shape in shapes]
+    print("| | 3000 x 2000 | 10x the rows | 10x the columns |\n|---|---|---|---|")
+    for method, phase in (("robust", "anneal"), ("robust", "sweep"), ("dc", "sweep")):
+        base, *larger = (iteration_seconds(X, method, phase) for X in matrices)
+        ratios = " | ".join(f"{seconds / base:.1f}x" for seconds in larger)
+        print(f"| `{method}`, {phase} | {1e3 * base:.1f} ms | {ratios} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
