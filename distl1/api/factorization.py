@@ -129,16 +129,13 @@ class Factorization:
         that `factorize` takes. `return_offset` adds their offsets, which are None unless the fit
         has `center="columns"`. `read_options` are those of `distl1.read`.
         """
-        from distl1 import methods  # Loading a result and viewing it need no compiler.
+        from distl1.api import samples  # Loading a result and viewing it need no compiler.
         from distl1.api.resources import Resources
-        from distl1.api.samples import open_samples
-        from distl1.execution import open_engine
 
         resources = Resources.checked(client, memory_limit, scratch)
-        source = open_samples(new_columns, mask, self.layout, read_options)
-        plan = resources.plan(source, replace(self.settings, rank=self.rank))
-        with open_engine(source, plan, client=resources.client) as engine:
-            coefficients, offsets = methods.project(engine, self.settings, self._solution)
+        source = samples.open_samples(new_columns, mask, self.layout, read_options)
+        settings = replace(self.settings, rank=self.rank)
+        coefficients, offsets = samples.project(source, settings, self._solution, resources)
         return (coefficients, offsets) if return_offset else coefficients
 
     def save(self, path: locations.Location, *, overwrite: bool = False) -> None:

@@ -1,13 +1,32 @@
-"""New columns for `transform`, read the way the fitted input was."""
+"""`transform`: read new columns the way the fitted input was read, and project them."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
-from distl1.errors import InputError
+from distl1 import methods
+from distl1.api.resources import Resources
+from distl1.errors import InputError, InputWarning
+from distl1.execution import open_engine
+from distl1.methods import tasks
 from distl1.readers import open_source
+from distl1.records import Settings, Solution
 from distl1.storage.layout import Layout
 from distl1.storage.source import Source
+
+
+def project(
+    source: Source, settings: Settings, solution: Solution, resources: Resources
+) -> tuple[np.ndarray, np.ndarray | None]:
+    with open_engine(source, resources.plan(source, settings), client=resources.client) as engine:
+        coefficients, offsets = methods.project(engine, settings, solution)
+        if not coefficients.any(axis=1).all():  # Only then is it worth another pass to count.
+            counts = engine.map("columns", tasks.count, None, None)[0]
+            if empty := int((counts == 0).sum()):
+                message = f"{empty} of {len(counts)} new columns have nothing observed"
+                warnings.warn(f"{message}: their coefficients are zero", InputWarning, stacklevel=3)
+    return coefficients, offsets
 
 
 def open_samples(data: Any, mask: Any, fitted: Layout, options: dict[str, Any]) -> Source:

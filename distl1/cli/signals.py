@@ -1,5 +1,6 @@
 """SIGINT and SIGTERM both unwind a command, so that it saves its work and stops its workers."""
 
+import logging
 import signal
 import threading
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ def stop_on_signals() -> Iterator[list[int]]:
     def stop(number: int, _frame: object) -> None:
         received.append(number)
         stop_requested.set()
+        logging.disable()  # Dask would log a traceback for each task that is dropped.
         raise KeyboardInterrupt
 
     previous = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}

@@ -55,13 +55,18 @@ def filesystem(location: str) -> tuple[Any, str]:
         return fsspec.filesystem("file"), location
     if "s3://" in location:
         require("s3fs", "s3")
-    options = {} if location.startswith("http") else {"use_listings_cache": False}
+    if location.startswith(("http://", "https://")):
+        require("aiohttp", "http")
     try:
-        return fsspec.core.url_to_fs(location, **options)
+        return fsspec.core.url_to_fs(location, **_options(location))
     except ImportError as error:
         raise MissingExtra(f"cannot open {redact(location)}: {error}") from error
     except ValueError as error:
         raise InputError(f"cannot open {redact(location)}: {error}") from error
+
+
+def _options(url: str) -> dict[str, Any]:
+    return {} if url.startswith("http") else {"use_listings_cache": False}
 
 
 def zarr_store(location: str, *, read_only: bool = True) -> "Store":
@@ -71,8 +76,7 @@ def zarr_store(location: str, *, read_only: bool = True) -> "Store":
     if not is_url(location):
         return LocalStore(location, read_only=read_only)
     filesystem(location)  # Names the extra if the protocol needs one.
-    options = {} if location.startswith("http") else {"use_listings_cache": False}
-    return FsspecStore.from_url(location, storage_options=options, read_only=read_only)
+    return FsspecStore.from_url(location, storage_options=_options(location), read_only=read_only)
 
 
 def exists(location: str) -> bool:
