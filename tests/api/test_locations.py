@@ -1,7 +1,9 @@
+import sys
+
 import pytest
 import zarr
 
-from distl1.errors import InputError
+from distl1.errors import InputError, MissingExtra
 from distl1.storage import locations
 from tests.s3 import bucket, s3_server  # noqa: F401
 
@@ -52,3 +54,10 @@ def test_normalise(tmp_path, monkeypatch):
 def test_redact():
     assert locations.redact("https://me:p@ss@127.0.0.1/x?sig=1") == "https://127.0.0.1/x"
     assert locations.redact("/home/a@b/x?.png") == "/home/a@b/x?.png"
+
+
+@pytest.mark.parametrize(("extra", "module"), [("s3", "s3fs"), ("http", "aiohttp")])
+def test_a_url_names_the_extra_that_it_needs(monkeypatch, extra, module):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(MissingExtra, match=f"'{extra}' extra"):
+        locations.zarr_store(f"{extra}://127.0.0.1/x.zarr")
