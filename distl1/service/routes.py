@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from importlib import metadata, resources
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Depends, FastAPI, Header, Query, Request, Response
@@ -10,7 +11,6 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, HTMLResponse
 from fastapi.security import HTTPBearer
 from prometheus_client import CONTENT_TYPE_LATEST
-from starlette.background import BackgroundTask
 
 from distl1.service import confinement, gate
 from distl1.service.schemas import Job, JobPage, Problem, Refusal, State, Submission
@@ -111,7 +111,15 @@ async def _download(service: Supervisor, job_id: str, what: Download) -> Respons
     if job.state != "succeeded":
         raise Refusal(409, f"job {job_id} has no result: its state is {job.state}")
     path = await service.write_download(job, what)
-    return FileResponse(path, filename=f"{job_id}-{what}", background=BackgroundTask(path.unlink))
+    return _TemporaryFile(path, filename=f"{job_id}-{what}")
+
+
+class _TemporaryFile(FileResponse):
+    async def __call__(self, *arguments: Any) -> None:  # type: ignore[override]
+        try:
+            await super().__call__(*arguments)
+        finally:
+            Path(self.path).unlink()
 
 
 @guarded.get("/metrics", tags=["monitoring"], response_class=Response)

@@ -102,12 +102,14 @@ class Process:
         except psutil.NoSuchProcess:
             return []
 
-    def listening_on(self):
-        hosts = set()
+    def listeners(self):
         for process in self.family():
             with contextlib.suppress(psutil.NoSuchProcess):
-                hosts |= {c.laddr.ip for c in process.net_connections() if c.status == "LISTEN"}
-        return hosts
+                sockets = process.net_connections()
+                yield from ((process, each.laddr) for each in sockets if each.status == "LISTEN")
+
+    def listening_on(self):
+        return {address.ip for _, address in self.listeners()}
 
     def wait_for(self, condition):
         def met():

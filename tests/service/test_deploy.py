@@ -109,6 +109,14 @@ def test_a_one_off_job_resumes_in_its_next_pod(tmp_path, name):
     assert np.array_equal(distl1.load(output).U, distl1.factorize(LARGE, 3, client=False).U)
 
 
+def test_the_image_agrees_with_the_commands_and_mounts_that_are_tested():
+    dockerfile = (DEPLOY / "Dockerfile").read_text()
+    command = yaml.safe_load(re.search("^CMD (.*)", dockerfile, re.M)[1])
+    assert COMPOSE["services"]["service"]["command"][: len(command)] == command
+    user = pods(build("service"))["worker"][1]["securityContext"]["runAsUser"]
+    assert f"\nUSER {user}:" in dockerfile and "NUMBA_CACHE_DIR=/tmp/" in dockerfile
+
+
 def test_compose_publishes_only_the_api_and_agrees_with_its_flags():
     containers = COMPOSE["services"]
     published = {name: each["ports"] for name, each in containers.items() if "ports" in each}

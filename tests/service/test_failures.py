@@ -1,6 +1,7 @@
 """The service, its processes and its cluster are killed, stopped and restarted."""
 
 import json
+import re
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
@@ -44,7 +45,7 @@ def saved_iteration(output):
 
 def test_jobs_go_on_after_sigkill_and_sigterm(root, monkeypatch):
     output, port = root / "fit.zarr", free_port()
-    request = ENDLESS | {"rank": 4, "max_iter": 60}
+    request = ENDLESS | {"rank": 4, "max_iter": 80}
     distl1.factorize(SMALL, 1, output=output)
     monkeypatch.setenv("DISTL1_TOKEN", TOKEN)
     with ThreadPoolExecutor(1) as pool, Service(root, *ONE_OF_EACH, port=port) as first:
@@ -62,14 +63,15 @@ def test_jobs_go_on_after_sigkill_and_sigterm(root, monkeypatch):
         killed_at = saved_iteration(output)
 
         with Service(root, *ONE_OF_EACH, port=port) as second:
-            second.wait_for(lambda: second.api.answers("/readyz"))
-            second.api.under_way(job_id, killed_at + 2)
+            # A fit saves its first iteration at once, so a fresh start would show here.
+            second.wait_for(lambda: saved_iteration(output) != killed_at)
+            assert saved_iteration(output) > killed_at
             family = second.family()
             second.popen.terminate()
             assert second.popen.wait(60) == 0 and "Traceback" not in second.log
             until(lambda: all(map(is_gone, family)), 30)
         stopped_at = saved_iteration(output)
-        assert killed_at < stopped_at < 60
+        assert killed_at < stopped_at < 80
 
         with Service(root, *ONE_OF_EACH, port=port) as third:
             assert watcher.result()["attempts"] == 3
@@ -77,7 +79,7 @@ def test_jobs_go_on_after_sigkill_and_sigterm(root, monkeypatch):
             fit = distl1.factorize(SMALL, 2)
             assert same_factors(third.api.factors(waiting), fit)
             run = third.api.metric("distl1_iterations_total") - len(fit.history)
-            assert run <= 60 - stopped_at + 1
+            assert run <= 80 - stopped_at + 1
             assert third.api.send_job(key="k", output="waiting.zarr").json()["id"] == waiting
 
 
@@ -100,6 +102,12 @@ def test_a_crash_a_hang_or_a_lack_of_memory_harms_no_other_job(root):
         assert api.cancel(victim)["state"] == "cancelled"
         assert api.ended(api.submit())["state"] == "succeeded"
         assert api.under_way(bystander)["attempts"] == 1
+
+        port = int(re.search(r"cluster at \S+:(\d+)", service.log)[1])
+        (scheduler,) = [process for process, at in service.listeners() if at.port == port]
+        scheduler.kill()
+        service.wait_for(lambda: api.job(bystander)["attempts"] >= 2)
+        api.under_way(bystander, api.job(bystander)["iteration"] + 1)
 
 
 def test_jobs_wait_for_a_scheduler_and_outlast_it(root, tmp_path):

@@ -9,6 +9,7 @@ import numcodecs
 import numpy as np
 import pytest
 import zarr
+from PIL import Image
 
 import distl1
 from tests.service.harness import (
@@ -81,6 +82,14 @@ def test_submit_passes_on_how_to_read(service, api, client):
     options = ("--delimiter", "|", "--skip-rows", 2, "--no-header", "--missing", SMALL[0, 0])
     job_id = client("submit", "X.txt", "--rank", 2, "-o", "text.zarr", *options)[1].strip()
     assert same_factors(api.factors(job_id), distl1.factorize(SMALL, 2, missing=SMALL[0, 0]))
+
+
+def test_a_glob_and_a_folder_of_images_are_sources(service, api):
+    (folder := service.root / "frames [1]").mkdir()
+    for number in range(1, 5):
+        Image.new("L", (6, 5), 10 * number).save(folder / f"{number}.png")
+    for source, columns in (("frames [1]", 4), ("frames [1]/[12].png", 2)):
+        assert api.factors(api.submit(source=source, rank=1))["V"].shape == (columns, 1)
 
 
 def test_a_cancelled_job_stops_and_can_be_resumed(api):
@@ -272,6 +281,7 @@ def test_submit_waits_and_jobs_downloads(service, client, tmp_path):
     assert "data:image/" in (tmp_path / "r.html").read_text()
     assert "--overwrite" in client("jobs", job["id"], "--factors", "f.npz")[2]
     assert sorted(path.name for path in tmp_path.iterdir()) == ["f.npz", "r.html"]
+    assert service.api.get(f"/jobs/{job['id']}/factors", headers={"Range": "x"}).is_client_error
     service.wait_for(lambda: not any((service.root / ".distl1/downloads").iterdir()))
 
 
