@@ -11,7 +11,7 @@ from distl1.execution.limits import machine_memory, thread_count
 if TYPE_CHECKING:
     from distributed import Client
 
-RUNTIME_BYTES = 300 * 2**20  # Python with NumPy, Dask, Zarr and Numba's compiler loaded
+RUNTIME_BYTES = 340 * 2**20  # Python with NumPy, Dask, Zarr and Numba's compiler loaded
 # Dask spills at 70% of a worker's limit and pauses the worker at 80%.
 CACHE_SHARE, WORKER_SHARE, MACHINE_SHARE = 0.7, 0.8, 0.9
 

@@ -33,6 +33,13 @@ class Failure(Exception):
     """Carries an error of the job itself past the handling of lost workers."""
 
 
+def started(awaitable: Awaitable[Any]) -> asyncio.Future:
+    """A task whose failure asyncio does not log if nobody waits for it any more."""
+    task = asyncio.ensure_future(awaitable)
+    task.add_done_callback(lambda task: task.cancelled() or task.exception())
+    return task
+
+
 def balance(owners: Owners, slots: dict[str, int]) -> None:
     """Give each worker its share, in runs, moving as few items as possible: they may be cached."""
     counts, total = Counter(owners), sum(slots.values())
@@ -99,7 +106,7 @@ class Crew:
                         task.cancel()
                 busy = Counter(address for address, _ in flying.values())
                 for address, items in self._batches(owners, todo, busy, longest):
-                    flying[asyncio.ensure_future(work(address, items))] = address, items
+                    flying[started(work(address, items))] = address, items
                 done, _ = await asyncio.wait(
                     flying, timeout=_ROLL_CALL_SECONDS, return_when=asyncio.FIRST_COMPLETED
                 )
@@ -113,14 +120,13 @@ class Crew:
         finally:
             for task in flying:
                 task.cancel()
-                task.add_done_callback(lambda task: task.cancelled() or task.exception())
 
     async def ask(self, address: str, task: Callable, message: tuple, *arrays: Any) -> Any:
         """Run one of the worker module's tasks there."""
         pickled = cloudpickle.dumps((self.job, *message))
         future = self._submit(address, self._key(), task, self._leases[address], pickled, *arrays)
         # Shielded, as the client merges the gathers of all jobs into one.
-        gathering = asyncio.ensure_future(self._client.gather(future, direct=self._direct))
+        gathering = started(self._client.gather(future, direct=self._direct))
         try:
             result = await asyncio.shield(gathering)
         except asyncio.CancelledError:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from distl1.execution import worker
-from distl1.execution.crew import Crew, Owners
+from distl1.execution.crew import Crew, Owners, started
 from distl1.execution.engine import Outputs, PanelEngine, for_kernel, join
 from distl1.execution.link import Link
 from distl1.execution.plan import Plan
@@ -92,7 +92,7 @@ class ClusterEngine(PanelEngine):
             return part
         held, key = self._crew.held[address], (id(array), lines)
         if key not in held:
-            held[key] = asyncio.ensure_future(self._crew.send(address, for_kernel(part)))
+            held[key] = started(self._crew.send(address, for_kernel(part)))
         return await asyncio.shield(held[key])
 
     def close(self) -> None:

@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
@@ -14,7 +15,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from distl1.errors import Cancelled, InputError, JobError
-from distl1.execution import remote
+from distl1.execution import crew, remote
 from distl1.execution.cluster import connect, current_client
 from tests.execution.tools import (
     assert_holds,
@@ -24,6 +25,7 @@ from tests.execution.tools import (
     matrix,
     product,
     until,
+    whereabouts,
 )
 
 X = matrix()
@@ -74,7 +76,7 @@ def test_threads_do_not_import_distributed():
     ("options", "cause"),
     [
         ({"workers": 0}, "at least 1"),
-        ({"workers": 1, "memory_limit": "100MiB"}, "above 375 MiB"),
+        ({"workers": 1, "memory_limit": "100MiB"}, "above 425 MiB"),
         ({"workers": 1, "scheduler_file": "file"}, "choose one"),
         ({"scheduler": "carrier-pigeon://127.0.0.1:1"}, "cannot use the scheduler address"),
         ({"scheduler_file": "absent.json"}, "absent.json: No such file"),
@@ -208,3 +210,44 @@ def test_an_adaptive_cluster_of_threaded_workers_inside_this_process(monkeypatch
         ):
             assert engine.plan.threads == 3
             assert_holds(engine, X)
+
+
+def test_the_driver_lets_go_of_old_factors(client):
+    with engine_for(X, client=client) as engine:
+        own, fixed, gone = np.ones((60, 203)), np.ones((60, 150)), []
+        for _ in range(4):
+            gone.append(weakref.ref(own))
+            (own,) = engine.map("rows", product, own, fixed)
+        until(lambda: all(factor() is None for factor in gone[:-1]), 10)
+
+
+def test_a_worker_that_stays_paused_is_left_out(client, monkeypatch):
+    def pause_at(fraction, dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = fraction
+
+    def pids():
+        return set(engine.map("rows", whereabouts, None, None)[0])
+
+    monkeypatch.setattr(crew, "_PAUSE_SECONDS", 0.1)
+    with engine_for(X, client=client) as engine:
+        client.run(pause_at, 1e-9, workers=[min(client.nthreads())])
+        try:
+            until(lambda: len(pids()) == 1)
+            assert_holds(engine, X)
+        finally:
+            client.run(pause_at, 0.8)
+        until(lambda: len(pids()) == 2)
+
+
+def test_work_is_not_repeated_for_ever(client, monkeypatch):
+    def broken(*_, **__):
+        raise ConnectionResetError("cable cut")
+
+    monkeypatch.setattr(crew, "_ROLL_CALL_SECONDS", 0.01)
+    monkeypatch.setattr(client, "scatter", broken)
+    with (
+        pytest.raises(JobError, match=r"failed 6 times, last on worker .*cable cut"),
+        engine_for(X, client=client) as engine,
+    ):
+        engine.map("rows", product, np.ones((60, 203)), np.ones((60, 150)))
+    until(lambda: idle(client))

@@ -108,7 +108,7 @@ def test_a_worker_killed_during_staging(machines, tmp_path):
     machines.have(2)
     values, victims = matrix((2000, 1000), dtype="u1"), machines.workers[:1]
     stored = store(tmp_path / "X", values, (100, 1000))
-    options = {"memory_limit": "380MiB", "progress": lambda _: machines.kill(*victims)}
+    options = {"memory_limit": "430MiB", "progress": lambda _: machines.kill(*victims)}
     with engine_for(stored, client=machines.client, scratch=tmp_path, **options) as engine:
         assert victims[0].returncode
         assert_holds(engine, values)
