@@ -53,7 +53,9 @@ def _pictures(fit: "Factorization", source: Source | None, columns: np.ndarray) 
     panels, styles = _panels(sample), _styles(sample, "gray" if picture.is_photo else "viridis")
     shape = (len(columns), len(panels)) if source else (1, len(columns))
     cell = min(2.9, 2.4 / picture.aspect, 9.4 / shape[1])
-    figure = canvas.new_figure(shape[0] * (cell * picture.aspect + 0.1) + 1, shape[1] * cell + 0.8)
+    margin = 0.4 if picture.in_colour else 1 if picture.is_photo else 1.5  # For bars and ticks.
+    height = shape[0] * (cell * picture.aspect + 0.1) + margin
+    figure = canvas.new_figure(height, shape[1] * cell + 0.8)
     grid = figure.subplots(*shape, squeeze=False).reshape(len(columns), len(panels))
     names, drawn = line_names(fit.layout, "columns", columns), {}
     if not has_labels(fit.layout, "columns") or names[0].replace(".", "").isdigit():
@@ -153,12 +155,13 @@ def _styles(sample: Sample, palette: str) -> dict[str, dict[str, Any]]:
 
 
 def _colour_bars(figure: Any, grid: np.ndarray, drawn: dict[str, Any], units: str) -> None:
+    units = canvas.literal(units, 40)
     bars = [("low_rank", grid[:, :2], units)]
     if "outliers" in drawn:
-        bars.append(("outliers", grid[:, 2:], "input minus low rank"))
+        bars.append(("outliers", grid[:, 2:], f"input minus low rank\n{units}"))
     for what, axes, label in bars:
-        aspect = 25 * axes.shape[1]
+        aspect = 25 if what == "outliers" else 50
         bar = figure.colorbar(drawn[what], ax=axes, location="bottom", pad=0.02, aspect=aspect)
-        bar.set_label(canvas.literal(label, 40), fontsize=8)
+        bar.set_label(label.strip(), fontsize=8)
         bar.ax.tick_params(labelsize=8)
-        bar.ax.locator_params(nbins=2 + 2 * axes.shape[1])
+        bar.ax.locator_params(nbins=aspect // 6)

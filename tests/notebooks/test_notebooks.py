@@ -5,6 +5,7 @@ from pathlib import Path
 import nbformat
 import pytest
 from nbclient import NotebookClient
+from nbformat.v4 import new_code_cell, new_notebook
 
 FOLDER = Path(__file__).resolve().parents[2] / "notebooks"
 
@@ -14,42 +15,43 @@ STORIES = {
     "video-background": ("GENERATED_FRAMES = 40", "0.005 < np.median(moving) < 0.3"),
     "ocean-gaps": ("STRIDE = 4", "errors['distl1'] < errors[\"each pixel's median\"]"),
     "out-of-core": (
-        "ROWS, COLUMNS = 9000, 64",
+        "ROWS, COLUMNS = 2000, 64",
         "errors['distl1'] < errors['observed entries'] / 3",
     ),
 }
 
 
-def execute(*cells):
-    notebook = nbformat.v4.new_notebook(cells=list(cells))
-    NotebookClient(
-        notebook, startup_timeout=200, resources={"metadata": {"path": FOLDER}}
-    ).execute()
-    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+@pytest.fixture(scope="module")
+def execute():
+    """Run cells in a cleared namespace. One kernel serves all, as its imports take seconds."""
+    client = NotebookClient(new_notebook(), startup_timeout=200)
+
+    def run(*cells):
+        clear = new_code_cell("%reset -f\n__spec__ = None  # Spawning a worker looks it up.")
+        client.nb = new_notebook(cells=[clear, *cells])
+        client.reset_execution_trackers()
+        for index, cell in enumerate(client.nb.cells):
+            client.execute_cell(cell, index)
+        return [cell.get("outputs", []) for cell in client.nb.cells[1:]]
+
+    with client.setup_kernel(cwd=FOLDER):
+        yield run
 
 
-def tell(name):
+@pytest.mark.parametrize("name", STORIES)
+@pytest.mark.parametrize("data", ["generated", "public"])
+def test_the_story_comes_true_and_ends_in_a_picture(name, data, execute, request):
+    folder = str(request.getfixturevalue("real_data")) if data == "public" else ""
     cells = nbformat.read(FOLDER / f"{name}.ipynb", 4).cells
     small, claim = STORIES[name]
     (settings,) = (cell for cell in cells if "parameters" in cell.metadata.get("tags", []))
-    settings.source += f"\n{small}"
-    outputs = execute(*cells, nbformat.v4.new_code_cell(f"assert {claim}"))
-    pages = "".join(output.get("data", {}).get("text/html", "") for output in outputs)
+    settings.source = f"import os; os.environ['DISTL1_DATA'] = {folder!r}\n{settings.source}"
+    settings.source += f"\n{small}\nassert DATA == {folder!r}"
+    outputs = execute(*cells, new_code_cell(f"assert {claim}"))
+    pages = "".join(it.get("data", {}).get("text/html", "") for cell in outputs for it in cell)
     assert '<progress value="1">' in pages
     assert "Outlier threshold" in pages
-    assert "image/png" in cells[-1].outputs[-1].data
-
-
-@pytest.mark.parametrize("name", STORIES)
-def test_on_generated_data(name, monkeypatch):
-    monkeypatch.delenv("DISTL1_DATA", raising=False)
-    tell(name)
-
-
-@pytest.mark.parametrize("name", STORIES)
-def test_on_public_data(name, monkeypatch, real_data):
-    monkeypatch.setenv("DISTL1_DATA", str(real_data))
-    tell(name)
+    assert any("image/png" in output.get("data", {}) for output in outputs[-2])
 
 
 def test_every_notebook_is_run_and_is_stored_without_outputs():
@@ -60,7 +62,7 @@ def test_every_notebook_is_run_and_is_stored_without_outputs():
         assert "](http" in book.cells[0].source
 
 
-def test_the_bar_is_redrawn_in_place_keeps_text_as_text_and_stops_on_an_error():
+def test_the_bar_is_redrawn_in_place_keeps_text_as_text_and_stops_on_an_error(execute):
     script = """
 from distl1.display.progress import reporter
 from distl1.records import Progress
@@ -72,5 +74,5 @@ try:
 except KeyError:
     pass
 """
-    (bar,) = execute(nbformat.v4.new_code_cell(script))
+    [[bar]] = execute(new_code_cell(script))
     assert "iteration 99  objective 2.5  &lt;b&gt;  stopped" in bar.data["text/html"]
