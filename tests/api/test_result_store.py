@@ -147,3 +147,10 @@ def test_an_output_that_overlaps_the_input_is_always_refused(X, tmp_path, out):
                 result.save(output, overwrite=True)
     with pytest.raises(InputError, match="overlaps"):
         factorize(out / "U", 1, output=out, overwrite=True)
+
+
+def test_a_store_written_as_version_1_stays_readable(out):
+    shutil.unpack_archive(Path(__file__).with_name("result-v1.zip"), out)
+    table = load(out).reconstruct(labelled=True)
+    assert (list(table.index), list(table)) == (list("abcd"), list("xyz"))
+    np.testing.assert_allclose(table, np.outer([1, 2, 3, 4], [1, 2, 4]) + np.array([10, 20, 30]))

@@ -161,6 +161,14 @@ def test_a_damaged_checkpoint_is_never_used(X, out):
         resume(X, 2, output=out)
 
 
+def test_a_checkpoint_from_a_newer_release_is_refused(X, out, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("distl1.storage.checkpoint.VERSION", 2)
+        interrupt(X, 2, 3, output=out)
+    with pytest.raises(InputError, match=r"checkpoint .* version 2"):
+        resume(X, 2, output=out)
+
+
 def test_a_full_disk_keeps_the_last_checkpoint(X, out, monkeypatch):
     def full(_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
