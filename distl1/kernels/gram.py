@@ -6,7 +6,7 @@ Gram matrices are built in 4 x 4 blocks, whose sums stay in vector registers. Th
 
 import numpy as np
 
-from distl1.kernels.jit import compiled, inner
+from distl1.kernels.jit import inner
 
 LANES = 32
 _ZERO = np.float32(0)
@@ -73,39 +73,44 @@ def _block(wq: np.ndarray, q: np.ndarray, n: int) -> tuple[_Row, ...]:
     return (s00, s01, s02, s03), (s10, s11, s12, s13), (s20, s21, s22, s23), (s30, s31, s32, s33)
 
 
-@compiled
-def solve(gram: np.ndarray, b: np.ndarray, ridge: np.ndarray) -> None:
+@inner
+def solve(gram: np.ndarray, b: np.ndarray, ridge: np.ndarray, work: np.ndarray) -> None:
     """Overwrite b with (gram + diag(ridge))^-1 b in every lane, over len(ridge) unknowns."""
-    k = len(ridge)
-    floor = np.full(LANES, 1e-200)
+    k, lanes = len(ridge), b.shape[1]  # were `lanes` a constant, loops would unroll, not vectorise
+    t, floor = work[0], work[1]
+    for lane in range(lanes):
+        floor[lane] = 1e-200
     for j in range(k):
-        for lane in range(LANES):
+        for lane in range(lanes):
             floor[lane] += _DAMPING / k * gram[j, j, lane]
-    t = np.empty(LANES)
     for i in range(k):
-        for j in range(i + 1):
-            _remainder(t, gram[i, j], gram[i], gram[j], j)
-            for lane in range(LANES):
-                if j < i:
-                    gram[i, j, lane] = t[lane] * gram[j, j, lane]
-                else:  # the diagonal is kept inverted
-                    gram[i, i, lane] = 1 / np.sqrt(max(t[lane], 0.0) + ridge[i] + floor[lane])
-        _remainder(t, b[i], gram[i], b, i)
-        for lane in range(LANES):
-            b[i, lane] = t[lane] * gram[i, i, lane]
+        for j in range(i):
+            _eliminate(t, gram[i, j], gram[i], gram[j], j)
+            for lane in range(lanes):
+                gram[i, j, lane] = t[lane] * gram[j, j, lane]
+        _eliminate(t, gram[i, i], gram[i], gram[i], i)
+        diagonal, extra = gram[i, i], ridge[i]  # kept inverted
+        for lane in range(lanes):
+            diagonal[lane] = 1 / np.sqrt((t[lane] if t[lane] > 0 else 0.0) + extra + floor[lane])
+        _eliminate(t, b[i], gram[i], b, i)
+        for lane in range(lanes):
+            b[i, lane] = t[lane] * diagonal[lane]
     for i in range(k - 1, -1, -1):
-        for lane in range(LANES):
+        for lane in range(lanes):
             t[lane] = b[i, lane] = b[i, lane] * gram[i, i, lane]
         for j in range(i):
-            for lane in range(LANES):
+            for lane in range(lanes):
                 b[j, lane] -= gram[i, j, lane] * t[lane]
 
 
 @inner
-def _remainder(out: np.ndarray, start: np.ndarray, a: np.ndarray, b: np.ndarray, n: int) -> None:
+def _eliminate(out: np.ndarray, start: np.ndarray, a: np.ndarray, b: np.ndarray, n: int) -> None:
     """out = start - sum of a[m] * b[m] over m < n."""
-    for lane in range(LANES):
+    for lane in range(len(out)):
         out[lane] = start[lane]
-    for m in range(n):
-        for lane in range(LANES):
-            out[lane] -= a[m, lane] * b[m, lane]
+    for m in range(0, n - 1, 2):
+        for lane in range(len(out)):
+            out[lane] -= a[m, lane] * b[m, lane] + a[m + 1, lane] * b[m + 1, lane]
+    if n % 2:
+        for lane in range(len(out)):
+            out[lane] -= a[n - 1, lane] * b[n - 1, lane]

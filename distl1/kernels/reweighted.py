@@ -95,8 +95,9 @@ def _step(
     r, given = np.empty(tile), np.empty(tile if len(weights) else 0)
     gram = np.empty((padded, padded, LANES))
     gradient, change = np.empty((padded, LANES)), np.empty((padded, LANES))
-    c = np.empty((LANES, len(fixed)))
-    line_eps, probes = np.empty(LANES), np.empty(PROBES)
+    c = np.zeros((LANES, len(fixed)))
+    line_eps, probes = np.ones(LANES), np.empty(PROBES)
+    work = np.empty((2, LANES))
     count = 0
 
     for first in range(0, lines, LANES):
@@ -136,18 +137,43 @@ def _step(
                         w[i] *= here[i]
                 accumulate(gram, gradient, lane, q, w, z, wq)
 
+        _move(c, gram, gradient, change, line_eps, norms, ridge, work)
+        for lane in range(width):
+            movement[first + lane] = work[0, lane]
         for j in range(free):
             for lane in range(width):
-                gradient[j, lane] -= ridge[j] * (c[lane, j] * (norms[j] / line_eps[lane]))
-            for lane in range(LANES):
-                change[j, lane] = gradient[j, lane]
-        solve(gram, change, ridge)
-        for j in range(free):
-            unit = 1 / norms[j]
-            for lane in range(width):
-                own[j, first + lane] += change[j, lane] * (unit * line_eps[lane])
-                movement[first + lane] += change[j, lane] * gradient[j, lane]
+                own[j, first + lane] = c[lane, j]
     return count
+
+
+@inner
+def _move(
+    c: np.ndarray,
+    gram: np.ndarray,
+    gradient: np.ndarray,
+    change: np.ndarray,
+    line_eps: np.ndarray,
+    norms: np.ndarray,
+    ridge: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Add each lane's step to `c`, and leave its movement in work[0].
+
+    Idle lanes are computed too: a shorter loop would round its last lanes differently, and the
+    result would depend on where the panel ends.
+    """
+    lanes = len(c)
+    for j in range(len(ridge)):
+        for lane in range(lanes):
+            gradient[j, lane] -= ridge[j] * (c[lane, j] * (norms[j] / line_eps[lane]))
+            change[j, lane] = gradient[j, lane]
+    solve(gram, change, ridge, work)
+    for lane in range(lanes):
+        work[0, lane] = 0.0
+    for j in range(len(ridge)):
+        for lane in range(lanes):
+            c[lane, j] += change[j, lane] * (line_eps[lane] / norms[j])
+            work[0, lane] += change[j, lane] * gradient[j, lane]
 
 
 @compiled

@@ -62,3 +62,18 @@ def test_kernels_run_where_no_cache_can_be_written():
     )
     done = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
     assert done.stdout.strip() == "[3] None", done.stderr
+
+
+@pytest.mark.parametrize("k", [1, 3, 6])
+def test_a_lines_step_is_the_same_bits_wherever_the_panel_ends(k):
+    values, w, own, fixed = panel(70, 197, k)
+    norms = np.linalg.norm(fixed, axis=1)
+    how = reweighted.Reweighting(0.3, 10.0, 1.0, 1.0, norms, np.full(k, 0.01), 7, 1.5, k)
+    whole = reweighted.step(values, w, 0, own, fixed, how)
+    for cut in range(1, 70, 3):
+        parts = [
+            reweighted.step(values[lines], w[lines], lines.start, own[:, lines], fixed, how)
+            for lines in (slice(0, cut), slice(cut, 70))
+        ]
+        for expected, *halves in zip(whole, *parts, strict=True):
+            assert np.array_equal(np.concatenate(halves, axis=-1), expected)
