@@ -20,6 +20,14 @@ if TYPE_CHECKING:
 
 LOOPBACK = "127.0.0.1"
 _CLOSE_SECONDS = 5
+# A local cluster has no dashboard to feed, and its bookkeeping runs on the kernels' cores.
+_QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.disk": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+}
 
 
 def current_client() -> "Client | None":
@@ -71,7 +79,7 @@ def _local_cluster(workers: int, limit: int | None) -> Iterator[str]:
             f"a worker needs a memory limit above {format_bytes(RUNTIME_BYTES / WORKER_SHARE)} "
             f"before it holds any data, not {format_bytes(limit)}"
         )
-    with dask.config.set({"distributed.worker.profile.enabled": False}):
+    with dask.config.set(_QUIET):
         try:
             cluster = LocalCluster(
                 n_workers=workers,

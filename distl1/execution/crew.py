@@ -23,7 +23,8 @@ Owners = list[str | None]  # the worker of each item
 
 log = logging.getLogger("distl1")
 
-_ROLL_CALL_SECONDS = 0.25
+_ROLL_CALL_SECONDS = 1.0
+_BACKOFF_SECONDS = 0.25
 _PAUSE_SECONDS = 30  # A worker that stays paused or retiring for longer counts as lost.
 _PROBE_SECONDS = 2
 _ATTEMPTS = 6
@@ -116,7 +117,7 @@ class Crew:
                     if not self._succeeded(task, address, attempts, items):
                         todo.update(items)
                         setbacks = max(setbacks, attempts[items.start])
-                await asyncio.sleep(_ROLL_CALL_SECONDS * setbacks)  # Let the scheduler notice.
+                await asyncio.sleep(_BACKOFF_SECONDS * setbacks)  # Let the scheduler notice.
         finally:
             for task in flying:
                 task.cancel()

@@ -61,9 +61,12 @@ def for_kernel(array: np.ndarray | None) -> np.ndarray | None:
 
 
 def join(parts: Sequence[Outputs]) -> Outputs:
-    if len(parts) == 1:
-        return tuple(parts[0])
-    return tuple(np.concatenate(output, axis=-1) for output in zip(*parts, strict=True))
+    """Aligned and in C order, however the parts came: NumPy's last bits depend on both."""
+    joined = (
+        output[0] if len(output) == 1 else np.concatenate(output, axis=-1)
+        for output in zip(*parts, strict=True)
+    )
+    return tuple(array if array.flags.carray else array.copy() for array in joined)
 
 
 def check_cancel(cancel: threading.Event | None) -> None:

@@ -243,7 +243,7 @@ def test_work_is_not_repeated_for_ever(client, monkeypatch):
     def broken(*_, **__):
         raise ConnectionResetError("cable cut")
 
-    monkeypatch.setattr(crew, "_ROLL_CALL_SECONDS", 0.01)
+    monkeypatch.setattr(crew, "_BACKOFF_SECONDS", 0.01)
     monkeypatch.setattr(client, "scatter", broken)
     with (
         pytest.raises(JobError, match=r"failed 6 times, last on worker .*cable cut"),

@@ -89,6 +89,14 @@ def test_own_is_sliced_and_outputs_are_joined_in_order(place):
     np.testing.assert_allclose(result, own + 2 * fixed @ np.nan_to_num(X))
 
 
+@pytest.mark.parametrize("shape", [(9, 7), (203, 150)])
+def test_outputs_are_aligned_and_in_c_order(place, shape):
+    with engine_for(matrix(shape), **place) as engine:
+        outputs = engine.map("rows", contents, None, None)
+        outputs += engine.map("rows", product, np.ones((2, shape[0])), np.ones((2, shape[1])))
+    assert all(array.flags.carray for array in outputs)
+
+
 def test_a_large_matrix_is_transposed_and_joined_on_threads(monkeypatch):
     monkeypatch.setenv("DISTL1_THREADS", "3")
     values = matrix((1301, 1103))
@@ -109,7 +117,7 @@ def test_lines_that_are_ready_in_memory_are_not_copied(order, side):
 
 def test_a_small_matrix_runs_in_the_calling_thread():
     with engine_for(matrix((30, 30))) as engine:
-        (threads,) = engine.map("rows", lambda *_: ([threading.get_ident()],), None, None)
+        (threads,) = engine.map("rows", lambda *_: (np.array([threading.get_ident()]),), None, None)
     assert list(threads) == [threading.get_ident()]
 
 
