@@ -43,6 +43,7 @@ def saved_iteration(output):
     return snapshot.progress.iteration if snapshot else 0
 
 
+@pytest.mark.timeout(600)  # Three services, one after the other.
 def test_jobs_go_on_after_sigkill_and_sigterm(root, monkeypatch):
     output, port = root / "fit.zarr", free_port()
     request = ENDLESS | {"rank": 4, "max_iter": 80}
