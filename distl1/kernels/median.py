@@ -13,7 +13,7 @@ import numpy as np
 from distl1.kernels.jit import compiled, entries, frozen, inner
 from distl1.kernels.residual import PROBES, absolute_sum, fill_residual, line_boost
 
-_BRACKET_TRIES = 8
+_BRACKET_TRIES = 14
 _FEW_KNOTS = 32
 
 
@@ -156,27 +156,36 @@ def _best_step(
     else:
         return 0.0, -1, spread
 
-    margin = 1.5 * need + 6 * np.sqrt(energy / len(r))  # a few knots more than seem needed
-    width = margin * (spread / energy)
-    too_narrow, enough = 0.0, False
+    # Going down, a slope of exactly zero is passed, to end on the lowest minimiser.
+    past = direction < 0
+    slack = 6 * np.sqrt(energy / len(r))  # a few knots more than seem needed
+    few = max(_FEW_KNOTS, len(r) // 32)
+    near, far = 0.0, np.inf  # the step lies between them
+    passed = reached = 0.0  # the rise that the knots up to each give
+    edge = (1.5 * need + slack) * (spread / energy)
+    found = False
     for attempt in range(_BRACKET_TRIES):
-        if not 0 < width < np.inf:
+        if not near < edge < far:
             break
-        mass, count = _flag(flags, r, u, w, direction, width)
-        rise = 2 * mass + ridge * width
-        enough = rise > need
-        if enough and (count <= _FEW_KNOTS or rise < 4 * margin or too_narrow > 0):
-            spread = 0.5 * spread + 0.5 * width * (energy / max(2 * mass, margin / 4))
-            break
-        if not enough:
-            too_narrow = width
-        elif attempt == _BRACKET_TRIES - 1:
-            break
-        change = min(max(margin / rise, 2.0), 4.0 * 4**attempt) if not enough else margin / rise
-        width *= change
-        spread *= change
-    if not enough:
-        _flag(flags, r, u, w, direction, np.inf)
+        mass, count = _flag(flags, r, u, w, direction, near, edge)
+        rise = passed + 2 * mass
+        if rise + ridge * edge > need if past else rise + ridge * edge >= need:
+            far, reached = edge, rise
+            if count <= few:
+                found = True
+                break
+        else:
+            near, passed = edge, rise
+        left = need - passed - ridge * near
+        if far == np.inf:
+            edge *= min(max((1.5 * need + slack) / (need - left), 2.0), 4.0 * 4**attempt)
+        else:  # Cut off the longer end first: a pass costs far less than selecting in it.
+            share = (left + slack / 2) / (reached - passed + ridge * (far - near) + slack)
+            edge = near + (far - near) * (1.6 * share if share < 0.4 else 0.85 * share)
+    if not found:
+        _flag(flags, r, u, w, direction, near, far)
+    if far < np.inf:
+        spread = 0.5 * spread + 0.5 * far * (energy / max(reached, slack / 4))
 
     count = 0
     words = flags.view(np.uint64)
@@ -189,8 +198,7 @@ def _best_step(
         i = places[m]
         knots[m] = abs(r[i] / u[i])
         masses[m] = 2 * abs(u[i] * w[i] if len(w) else u[i])
-    # Going down, a slope of exactly zero is passed, to end on the lowest minimiser.
-    distance = _select(knots[:count], masses[:count], need, ridge, direction < 0)
+    distance = _select(knots[:count], masses[:count], need - passed, ridge, past)
     for m in range(count):
         i = places[m]
         if abs(r[i] / u[i]) == distance:
@@ -217,15 +225,21 @@ def _pull(r: np.ndarray, u: np.ndarray, w: np.ndarray) -> tuple[float, float]:
 
 @inner
 def _flag(
-    flags: np.ndarray, r: np.ndarray, u: np.ndarray, w: np.ndarray, direction: float, width: float
+    flags: np.ndarray,
+    r: np.ndarray,
+    u: np.ndarray,
+    w: np.ndarray,
+    direction: float,
+    near: float,
+    far: float,
 ) -> tuple[float, int]:
-    """Flag the knots within `width` of zero towards `direction`; return their mass and number."""
+    """Flag the knots beyond `near` and up to `far` towards `direction`; return their mass and number."""
     mass, count = 0.0, 0
     weighted = len(w) > 0
     for i in range(len(r)):
         size = abs(u[i])
         ahead = r[i] * (direction if u[i] > 0 else -direction)
-        inside = (ahead > 0) & (ahead <= width * size)
+        inside = (ahead > near * size) & (ahead <= far * size)
         flags[i] = inside
         count += inside
         mass += (size * w[i] if weighted else size) if inside else 0.0

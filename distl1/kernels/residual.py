@@ -14,9 +14,10 @@ def fill_residual(
 ) -> None:
     """out = x - coefficients @ fixed[:, at : at + len(x)], in float64."""
     n = len(x)
-    for i in range(n):
-        out[i] = x[i]
     last = len(coefficients) - 1
+    if last < 0:
+        for i in range(n):
+            out[i] = x[i]
     for j in range(0, last + 1, 4):  # four components a pass: the loop is bound by its stores
         a, b = fixed[j, at : at + n], fixed[min(j + 1, last), at : at + n]
         c, d = fixed[min(j + 2, last), at : at + n], fixed[min(j + 3, last), at : at + n]
@@ -24,8 +25,12 @@ def fill_residual(
         cb = coefficients[j + 1] if j + 1 <= last else 0.0
         cc = coefficients[j + 2] if j + 2 <= last else 0.0
         cd = coefficients[j + 3] if j + 3 <= last else 0.0
-        for i in range(n):
-            out[i] -= ca * a[i] + cb * b[i] + cc * c[i] + cd * d[i]
+        if j == 0:
+            for i in range(n):
+                out[i] = x[i] - (ca * a[i] + cb * b[i] + cc * c[i] + cd * d[i])
+        else:
+            for i in range(n):
+                out[i] -= ca * a[i] + cb * b[i] + cc * c[i] + cd * d[i]
 
 
 @inner

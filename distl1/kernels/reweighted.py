@@ -197,8 +197,10 @@ def _reweight(
     """Fill in the weights and the residuals in units of eps, both within float32's range."""
     unit, closeness = 1 / eps, np.float32(eps_over_cutoff)
     largest, smallest = np.float32(1e18), np.float32(1e-24)
+    for i in range(len(w)):  # apart, or the next loop would run at float64's vector length
+        z[i] = r[i] * unit
     for i in range(len(w)):
-        value = np.float32(r[i] * unit)
+        value = z[i]
         size = abs(value)
         capped = size if size < largest else largest
         far = capped * closeness

@@ -21,7 +21,7 @@ from distl1.methods.state import Schedule, State
 _HEADROOM = 3.0  # eps leaps no closer than this to the residuals, or to the longest step
 _LONGEST_LEAP = 0.01
 _EXACT = 1e-13
-_NOISE_FLOOR = 0.5  # eps, in typical residuals, below which the rounds may end
+_NOISE_FLOOR = 0.75  # eps, in typical residuals, below which the rounds may end
 _LOWEST_EPS = 0.01
 _MOST_MOMENTUM = 0.93
 _CALM_ROUNDS = 30  # times the rate: a fast pace is usually over before momentum would pay
@@ -100,7 +100,7 @@ def _cooled(
 
     target = _HEADROOM * max(typical, longest_step)
     # A slow pace gains little in each round and goes on gaining for long: hence rate squared.
-    worthwhile = 20 * max(tolerance(problem), 1e-6) * max(rate, 0.15) ** 2 * window * typical
+    worthwhile = 2 * max(tolerance(problem), 1e-5) * max(rate, 0.15) ** 2 * window * typical
     weight = problem.survey.observed * problem.survey.weight_unit
     stalled = len(history) > window and history[-1 - window] - history[-1] < worthwhile * weight
     if min(target, eps) < _EXACT * schedule.scale or (stalled and eps < _NOISE_FLOOR * typical):

@@ -7,11 +7,14 @@ from distl1.methods import tasks
 from distl1.methods.factors import lengths
 from distl1.panels import Panel
 
-_SWEEPS = 2
-
 
 def solve_lines(
-    panel: Panel, own: np.ndarray, fixed: np.ndarray, ridge: np.ndarray, cooling: np.ndarray
+    panel: Panel,
+    own: np.ndarray,
+    fixed: np.ndarray,
+    ridge: np.ndarray,
+    cooling: np.ndarray,
+    sweeps: int,
 ) -> tasks.Arrays:
     """Fit the first len(ridge) components: a step at each eps in `cooling`, then sweeps."""
     free, norms = len(ridge), lengths(fixed)
@@ -19,6 +22,6 @@ def solve_lines(
         scaled_ridge = np.minimum(ridge * eps / norms[:free] ** 2, 1e30)
         how = Reweighting(eps, np.inf, np.inf, 1.0, norms, scaled_ridge, panel.values.shape[1])
         own = tasks.reweight(panel, own, fixed, how)[0]
-    for _ in range(_SWEEPS):
+    for _ in range(sweeps):
         own = tasks.sweep(panel, own, fixed, np.arange(free), ridge)[0]
     return (own,)

@@ -7,6 +7,7 @@ from distl1.panels import Engine
 from distl1.records import Settings, Solution
 
 _COOLING = np.geomspace(1, 1e-12, 64)
+_SWEEPS = 2
 
 
 def project(
@@ -27,5 +28,5 @@ def project(
     scale = max(float(products), solution.outlier_threshold) or 1.0
     unknown_rows = solution.row_counts == 0
     fixed = np.where(unknown_rows, 0.0, fixed)
-    (found,) = engine.map("columns", solve_lines, own, fixed, ridge, scale * _COOLING)
+    (found,) = engine.map("columns", solve_lines, own, fixed, ridge, scale * _COOLING, _SWEEPS)
     return np.ascontiguousarray(found[:k].T), found[k] if center == "columns" else None

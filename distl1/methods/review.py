@@ -23,7 +23,7 @@ def review(problem: Problem, schedule: Schedule, factors: Factors, sample: np.nd
     limit = max(cutoff(problem, schedule), 1e-9 * schedule.scale)
     share = float(np.sum(sample > limit)) / max(len(sample), 1)
     halvings = math.ceil(math.log2(schedule.scale / schedule.eps))
-    cooling = np.geomspace(schedule.scale, schedule.eps, halvings + 4)
+    cooling = np.geomspace(schedule.scale, schedule.eps, halvings + 2)
     factors = dict(factors)
     for side in problem.sides:
         ridge = np.zeros(problem.free(side))
@@ -51,7 +51,7 @@ def _review_lines(
         lines = suspects[at : at + size]
         weights = None if panel.weights is None else panel.weights[lines]
         part = Panel(panel.side, 0, panel.values[lines], weights)
-        (second,) = solve_lines(part, own[:, lines], fixed, ridge, cooling)
+        (second,) = solve_lines(part, own[:, lines], fixed, ridge, cooling, sweeps=0)
         better = tasks.measure(part, second, fixed, length, limit)[2] + len(ridge) < aside[lines]
         own[:, lines[better]] = second[:, better]
     return (own,)

@@ -7,7 +7,7 @@ from distl1.methods.problem import Problem
 from distl1.methods.state import Schedule
 
 # `robust` looks for the truth, which noise blurs long before the objective stops falling.
-_TOLERANCE = {"robust": 1e-2, "l1": 1e-4, "dc": 1e-4}
+_TOLERANCE = {"robust": 0.1, "l1": 1e-3, "dc": 1e-4}
 _MAX_ITER = {"robust": 2000, "l1": 2000, "dc": 500}
 _GROSS = 30.0  # median residuals
 _SHRINKAGE = 0.6
