@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 from experiments import faces
-from timing import best_times
+from timing import ratio, times_in_turn
 
 import distl1
 from distl1.kernels import median, reference
@@ -27,8 +27,11 @@ def main() -> None:
         kernel = partial(median.sweep, values, None, own, fixed, components, no_ridge)
         plain = partial(reference.weighted_median, e, fixed[0])
         np.testing.assert_allclose(kernel().coefficients[0], plain(), atol=1e-9)
-        slow, fast = np.array(best_times(plain, kernel)) * 1e9 / X.size / [1, RANK]
-        print(f"| {name}, {values.shape[1]} long | {slow:.1f} | {fast:.2f} | {slow / fast:.1f} |")
+        slow, fast = times_in_turn(plain, kernel) * 1e9 / X.size / [[1], [RANK]]
+        print(
+            f"| {name}, {values.shape[1]} long | {np.median(slow):.1f} | {np.median(fast):.2f} "
+            f"| {ratio(slow, fast)} |"
+        )
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
@@ -24,25 +25,28 @@ import zarr
 import distl1
 from distl1.api.resources import Resources
 from distl1.execution.cluster import connect
-from distl1.records import Settings
+from distl1.records import Method, Progress, Settings
 
 RANK, WORKERS, LIMIT = 5, 2, "1GiB"
 CHUNK_ENTRIES = 2**22
 MiB, GiB = 2**20, 2**30
 
+Shape = tuple[int, int]
+Result = dict[str, Any]
 
-def true_factors(shape):
+
+def true_factors(shape: Shape) -> list[np.ndarray]:
     rng = np.random.default_rng(0)
     return [rng.standard_normal((lines, RANK)) for lines in shape]
 
 
-def write_matrix(path, shape):
+def write_matrix(path: str, shape: Shape) -> None:
     """float32 in row chunks, with 10% outliers and 20% missing."""
     U, V = true_factors(shape)
     step = max(CHUNK_ENTRIES // shape[1], 1)
     array = zarr.create_array(path, shape=shape, chunks=(step, shape[1]), dtype="f4")
 
-    def write(top):
+    def write(top: int) -> None:
         rng = np.random.default_rng([1, top])
         block = (U[top : top + step] @ V.T).astype("f4")
         outliers = rng.random(block.shape, "f4") < 0.1
@@ -54,21 +58,21 @@ def write_matrix(path, shape):
         list(pool.map(write, range(0, shape[0], step)))
 
 
-def squared_error(fit, shape):
+def squared_error(fit: distl1.Factorization, shape: Shape) -> float:
     """|truth - UV'|^2 / |truth|^2, from the factors alone."""
 
-    def norm(left, right):
+    def norm(left: np.ndarray, right: np.ndarray) -> float:
         return np.sum((np.linalg.qr(left, "r") @ np.linalg.qr(right, "r").T) ** 2)
 
     U, V = true_factors(shape)
     return norm(np.hstack([U, -fit.U]), np.hstack([V, fit.V])) / norm(U, V)
 
 
-def peak_memory():
+def peak_memory() -> int:
     return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
-def measure(path, method, scratch):
+def measure(path: str, method: Method, scratch: str) -> Result:
     """Runs in a process of its own, so that the driver's peak is this fit's."""
     source, marks = distl1.read(path), []
     with connect(workers=WORKERS, memory_limit=LIMIT) as client:
@@ -76,7 +80,7 @@ def measure(path, method, scratch):
         pids = client.run(os.getpid)
         workers = [psutil.Process(pid) for pid in pids.values()]
 
-        def mark(progress):
+        def mark(progress: Progress) -> None:
             read = sum(worker.io_counters().read_chars for worker in workers if worker.is_running())
             sent = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
             marks.append((progress.phase, np.array([time.perf_counter(), read, sent])))
@@ -105,7 +109,7 @@ def measure(path, method, scratch):
     }
 
 
-def run(folder, shape, methods=("robust",)):
+def run(folder: str | None, shape: Shape, methods: tuple[Method, ...] = ("robust",)) -> Result:
     with tempfile.TemporaryDirectory(dir=folder) as place:
         write_matrix(f"{place}/X.zarr", shape)
         for method in methods:
@@ -115,7 +119,7 @@ def run(folder, shape, methods=("robust",)):
     return result
 
 
-def show(method, result):
+def show(method: Method, result: Result) -> None:
     plan, (worker, driver) = result["plan"], result["peaks"]
     print(f"\n== {method}, {4 * np.prod(plan.shape) / GiB:.2f} GiB\n{plan.describe()}")
     print(f"time:          {result['seconds']:.1f} s, of which staging {result['staging']:.1f} s")
@@ -136,7 +140,7 @@ def show(method, result):
         print(f"{'met' if holds else 'MISSED':<15}{claim}", flush=True)
 
 
-def show_growth(small, large):
+def show_growth(small: Result, large: Result) -> None:
     ratio = large["seconds"] / small["seconds"]
     print(f"\n== 10x the rows\n{'met' if ratio <= 12 else 'MISSED':<15}time x{ratio:.1f} <= 12")
     planned = (
@@ -151,7 +155,9 @@ def show_growth(small, large):
         )
 
 
-def show_projection(result, total=1e12, workers=100, link=1.25e9):
+def show_projection(
+    result: Result, total: float = 1e12, workers: int = 100, link: float = 1.25e9
+) -> None:
     """Scale the measured costs to 1 TB, with a driver that has a 10 Gbit/s link."""
     plan, steps = result["plan"], result["steps"]
     size = 4 * np.prod(plan.shape, dtype=float)
@@ -172,7 +178,7 @@ def show_projection(result, total=1e12, workers=100, link=1.25e9):
         )
 
 
-def main():
+def main() -> None:
     cases = ["large", "transpose", "methods", "growth"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {cases}; by default all")

@@ -7,9 +7,10 @@ from functools import partial
 
 import numpy as np
 from experiments import faces, synthetic
-from timing import best_times
+from timing import ratio, times_in_turn
 
 import distl1
+from distl1.methods import warm_up
 
 
 def fit_on(cores: int, X: np.ndarray) -> None:
@@ -26,7 +27,7 @@ def iteration_seconds(X: np.ndarray, method: str, phase: str) -> float:
         5,
         method=method,
         tol=0 if phase == "sweep" else None,
-        max_iter=10 if method == "dc" else 60,
+        max_iter=10 if method == "dc" else 40,
         progress=lambda step: ends.append((step.phase, time.perf_counter())),
     )
     phases, times = zip(*ends, strict=True)
@@ -36,8 +37,9 @@ def iteration_seconds(X: np.ndarray, method: str, phase: str) -> float:
 def main() -> None:
     warnings.simplefilter("ignore", distl1.ConvergenceWarning)
     X, _ = faces(0.2, 0)
-    one, two = best_times(partial(fit_on, 1, X), partial(fit_on, 2, X), runs=7)
-    print(f"E5: one core {one:.2f} s, two cores {two:.2f} s, ratio {one / two:.2f}\n")
+    warm_up()
+    one, two = times_in_turn(partial(fit_on, 1, X), partial(fit_on, 2, X), runs=11)
+    print(f"E5: one core {np.median(one):.2f} s, two {np.median(two):.2f} s: {ratio(one, two)}\n")
 
     shapes = (3000, 2000), (30000, 2000), (3000, 20000)
     matrices = [synthetic(shape, 5, 40, 0, noise=0.1)[0] for shape in shapes]

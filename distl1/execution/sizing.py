@@ -142,11 +142,13 @@ class Sizing:
         allowance = max(self._allowance, min(self._work(side, _EFFICIENT_LINES), comfortable))
         sizes = range(1, max(self._panel_entries // length, _EFFICIENT_LINES) + 1)
         most = bisect_right(sizes, allowance, key=lambda size: self._work(side, size))
-        # Two for each slot, so that an idle thread or a new worker finds some to take over.
+        # Several for each slot, so that an idle thread or a new worker finds some to take over.
         shared = self._slots > 1 or (self._on_cluster and lines * length > _WORKER_ENTRIES)
-        halved = shared and lines >= 2 * self._slots * _EFFICIENT_LINES
+        each = min(max(lines // (self._slots * _EFFICIENT_LINES), 1), 2 if self._on_cluster else 4)
         chunk = self._source.chunks[SIDES.index(side)]
-        return cuts.panel_edges(lines, most, chunk, self._slots, self._slots * (1 + halved))
+        return cuts.panel_edges(
+            lines, most, chunk, self._slots, self._slots * (each if shared else 1)
+        )
 
     def _block_fits(self, block: cuts.Shape) -> bool:
         if self.in_memory:

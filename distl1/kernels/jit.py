@@ -32,6 +32,14 @@ def inner(function: Callable[..., Any]) -> Callable[..., Any]:
     return compiled(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
+@compiled
+def aligned(rows: int, length: int, dtype: type) -> np.ndarray:
+    """Zeros that start on a cache line: a vector load across two lines costs double."""
+    memory: np.ndarray = np.zeros(rows * length + 16, dtype)
+    skip = (-np.int64(memory.ctypes.data) % 64) // memory.itemsize
+    return memory[skip : skip + rows * length].reshape((rows, length))
+
+
 def frozen(array: np.ndarray) -> np.ndarray:
     """A read-only, aligned, C-ordered view, so that Numba compiles one version for each dtype."""
     flags = array.flags

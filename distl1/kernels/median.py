@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distl1.kernels.jit import compiled, entries, frozen, inner
+from distl1.kernels.jit import aligned, compiled, entries, frozen, inner
 from distl1.kernels.residual import PROBES, absolute_sum, fill_residual, line_boost
 
 _BRACKET_TRIES = 14
@@ -59,7 +59,8 @@ def _sweep(
     gain: np.ndarray,
 ) -> None:
     lines, length = values.shape
-    r, before, w = np.empty(length), np.empty(length), np.empty(length if len(weights) else 0)
+    r = aligned(1, length, np.float64)[0]
+    before, w = np.empty(length), np.empty(length if len(weights) else 0)
     flags = np.zeros((length + 7) // 8 * 8, np.uint8)
     knots, masses, places = np.empty(length), np.empty(length), np.empty(len(flags) + 1, np.int64)
     c, probes = np.empty(len(fixed)), np.empty(PROBES)
@@ -187,23 +188,16 @@ def _best_step(
     if far < np.inf:
         spread = 0.5 * spread + 0.5 * far * (energy / max(reached, slack / 4))
 
-    count = 0
-    words = flags.view(np.uint64)
-    for word in range(len(words)):
-        if words[word]:
-            for i in range(8 * word, 8 * word + 8):
-                places[count] = i
-                count += flags[i]
+    count = _list_flagged(places, flags, knots.view(np.int64))
     for m in range(count):
         i = places[m]
         knots[m] = abs(r[i] / u[i])
         masses[m] = 2 * abs(u[i] * w[i] if len(w) else u[i])
     distance = _select(knots[:count], masses[:count], need - passed, ridge, past)
+    place = -1
     for m in range(count):
-        i = places[m]
-        if abs(r[i] / u[i]) == distance:
-            return direction * distance, i, spread
-    return direction * distance, -1, spread
+        place = max(place, places[m] if abs(r[places[m]] / u[places[m]]) == distance else -1)
+    return direction * distance, place, spread
 
 
 @inner
@@ -233,7 +227,7 @@ def _flag(
     near: float,
     far: float,
 ) -> tuple[float, int]:
-    """Flag the knots beyond `near` and up to `far` towards `direction`; return their mass and number."""
+    """Flag the knots in (near, far] towards `direction`; return their mass and their number."""
     mass, count = 0.0, 0
     weighted = len(w) > 0
     for i in range(len(r)):
@@ -244,6 +238,22 @@ def _flag(
         count += inside
         mass += (size * w[i] if weighted else size) if inside else 0.0
     return mass, count
+
+
+@inner
+def _list_flagged(places: np.ndarray, flags: np.ndarray, work: np.ndarray) -> int:
+    """Eight flags at a time and without a branch, which would be mispredicted at every knot."""
+    words = flags.view(np.uint64)
+    busy = count = 0
+    for word in range(len(words)):
+        work[np.uint64(busy)] = word
+        busy += words[word] != 0
+    for m in range(busy):
+        first = 8 * work[m]
+        for i in range(8):
+            places[np.uint64(count)] = first + i
+            count += flags[np.uint64(first + i)]
+    return count
 
 
 @inner

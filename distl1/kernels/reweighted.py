@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distl1.kernels.gram import LANES, accumulate, solve
-from distl1.kernels.jit import compiled, entries, frozen, inner
+from distl1.kernels.jit import aligned, compiled, entries, frozen, inner
 from distl1.kernels.residual import (
     PROBES,
     absolute_sum,
@@ -90,9 +90,9 @@ def _step(
     padded = (free + 3) // 4 * 4
     tile = min(TILE, length)
     pitch = (tile + 15) // 16 * 16 + 16  # rows a power of two apart would share cache sets
-    q, wq = _aligned(padded, pitch), _aligned(4, pitch)
-    wz = _aligned(2, pitch)
-    r, given = np.empty(tile), np.empty(tile if len(weights) else 0)
+    q, wq = aligned(padded, pitch, np.float32), aligned(4, pitch, np.float32)
+    wz = aligned(2, pitch, np.float32)
+    r, given = aligned(1, tile, np.float64)[0], np.empty(tile if len(weights) else 0)
     gram = np.empty((padded, padded, LANES))
     gradient, change = np.empty((padded, LANES)), np.empty((padded, LANES))
     c = np.zeros((LANES, len(fixed)))
@@ -174,14 +174,6 @@ def _move(
         for lane in range(lanes):
             c[lane, j] += change[j, lane] * (line_eps[lane] / norms[j])
             work[0, lane] += change[j, lane] * gradient[j, lane]
-
-
-@compiled
-def _aligned(rows: int, pitch: int) -> np.ndarray:
-    """Zeros whose rows start on cache lines."""
-    memory = np.zeros(rows * pitch + 16, np.float32)
-    skip = (-np.int64(memory.ctypes.data) % 64) // 4
-    return memory[skip : skip + rows * pitch].reshape(rows, pitch)
 
 
 @inner

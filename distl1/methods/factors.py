@@ -52,4 +52,6 @@ def lengths(factor: np.ndarray) -> np.ndarray:
 
 
 def stacked(top: Factors, bottom: Factors) -> Factors:
+    if not len(bottom["rows"]):
+        return top
     return {side: np.vstack([top[side], bottom[side]]) for side in SIDES}

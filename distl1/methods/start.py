@@ -77,10 +77,13 @@ def _multiply(
 ) -> tuple[np.ndarray, float]:
     """The probes' images on `side`, and how much of the last one survives averaging over lines."""
     counts, other = problem.survey.counts, OTHER[side]
-    scaled = probes / lengths(probes)[:, None]
-    scaled[:-1] /= problem.survey.weight_unit
+    units = lengths(probes)
+    units[:-1] *= problem.survey.weight_unit
+    partners = state.factors[other]
+    fixed = np.empty((len(partners) + len(probes), probes.shape[1]))
+    fixed[: len(partners)] = partners
+    scaled = np.divide(probes, units[:, None], out=fixed[len(partners) :])
     scaled[-1] -= np.average(scaled[-1], weights=counts[other])
-    fixed = np.vstack([state.factors[other], scaled])
     (image,) = problem.map(
         side, tasks.clipped_product, {**state.factors, other: fixed}, state.schedule.scale
     )

@@ -92,7 +92,7 @@ class Stage:
                 sizes = {}
             else:
                 sizes = stored_sizes(self.location)
-        cells = product(*(range(len(edges) - 1) for edges in self.grid))
+        cells = product(range(len(self.grid[0]) - 1), range(len(self.grid[1]) - 1))
         return [
             cell
             for cell in cells
