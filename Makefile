@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
+# Without bytecode, each process that the tests start would compile all its imports again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench
 
 demo: $(VENV)/has-core
@@ -10,7 +13,7 @@ demo: $(VENV)/has-core
 # The kernels are compiled once beforehand, not by every process that the tests start.
 test: $(VENV)/has-test
 	$(BIN)/python -c "import distl1.methods; distl1.methods.warm_up()"
-	$(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest -q -n 3 --dist loadfile $(ARGS)
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -25,5 +28,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".$(if $(filter core,$*),,[$*])"
+	$(BIN)/python -m pip install --quiet --editable $(if $(filter core,$*),.,".[$*]" --no-compile)
 	touch $@

@@ -12,7 +12,7 @@ KUBERNETES_VERSIONS = ("1.31", "1.37")  # the oldest supported, and the newest k
 CRDS = "dask_kubernetes/operator/deployment/helm/dask-kubernetes-operator/crds"
 
 
-def strict(schema):
+def strict(schema: dict) -> dict:
     """A CRD lets unknown keys pass, and the API server then drops them without a word."""
     if "properties" in schema:
         properties = {name: strict(part) for name, part in schema["properties"].items()}
@@ -22,7 +22,7 @@ def strict(schema):
     return schema
 
 
-def operator_schema(resource):
+def operator_schema(resource: dict) -> dict:
     path = distribution("dask-kubernetes").locate_file(f"{CRDS}/{resource['kind'].lower()}.yaml")
     crd = yaml.load(path.read_text(), yaml.CSafeLoader)["spec"]
     versions = {f"{crd['group']}/{version['name']}": version for version in crd["versions"]}
@@ -31,7 +31,7 @@ def operator_schema(resource):
     return schema
 
 
-def validate(resource):
+def validate(resource: dict) -> None:
     if resource["apiVersion"].startswith("kubernetes.dask.org/"):
         jsonschema.Draft7Validator(operator_schema(resource)).validate(resource)
     else:

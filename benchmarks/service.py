@@ -13,8 +13,10 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import httpx
 import numpy as np
@@ -26,19 +28,21 @@ SECONDS_BETWEEN_POLLS = 0.1
 SECONDS_IN_ALL = 900
 TARGET_MS = 200
 
+Job = dict[str, Any]
 
-def problem(shape, seed):
+
+def problem(shape: tuple[int, int], seed: int) -> np.ndarray:
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((shape[0], 3)) @ rng.standard_normal((3, shape[1]))
     return np.where(rng.random(shape) < 0.1, rng.uniform(-40, 40, shape), X).astype("float32")
 
 
-def small_problem(number):
+def small_problem(number: int) -> np.ndarray:
     return problem((60, 40), number)
 
 
 class Run:
-    def __init__(self, url, token):
+    def __init__(self, url: str, token: str) -> None:
         headers = {"Authorization": f"Bearer {token}"}
         limits = httpx.Limits(max_keepalive_connections=100)
         self.http = httpx.Client(
@@ -47,12 +51,12 @@ class Run:
         self.deadline = time.monotonic() + SECONDS_IN_ALL
         self.latencies, self.refusals = [], []
 
-    def pause(self):
+    def pause(self) -> None:
         if time.monotonic() > self.deadline:
             raise TimeoutError(f"not done after {SECONDS_IN_ALL} s")
         time.sleep(SECONDS_BETWEEN_POLLS)
 
-    def submit(self, name, **settings):
+    def submit(self, name: str, **settings: object) -> str:
         """Send the job twice under one key, as a client does whose first answer was lost."""
         request = {"source": f"{name}.zarr", "output": f"fits/{name}.zarr", **settings}
         ids = []
@@ -65,7 +69,7 @@ class Run:
                 ids.append(answer.raise_for_status().json()["id"])
         return ids[0]
 
-    def watch(self, job_id, done):
+    def watch(self, job_id: str, done: Callable[[Job], object]) -> Job:
         while True:
             started = time.perf_counter()
             job = self.http.get(f"/jobs/{job_id}").raise_for_status().json()
@@ -74,11 +78,11 @@ class Run:
                 return job
             self.pause()
 
-    def client(self, numbers):
+    def client(self, numbers: Iterable[int]) -> dict[int, Job]:
         ids = {number: self.submit(f"small-{number}", rank=3) for number in numbers}
         return {number: self.watch(job_id, lambda job: False) for number, job_id in ids.items()}
 
-    def is_right(self, number, job):
+    def is_right(self, number: int, job: Job) -> bool:
         if job["state"] != "succeeded":
             return False
         found = np.load(io.BytesIO(self.http.get(f"/jobs/{job['id']}/factors").content))
@@ -86,7 +90,7 @@ class Run:
         return np.array_equal(found["U"], fit.U) and np.array_equal(found["V"], fit.V)
 
 
-def measure(run, log, jobs, clients):
+def measure(run: Run, log: Path, jobs: int, clients: int) -> bool:
     large = run.submit("large", rank=20, method="dc", tol=0, max_iter=10**6)
     before = run.watch(large, lambda job: job["iteration"])
     run.latencies.clear()
@@ -117,7 +121,7 @@ def measure(run, log, jobs, clients):
     return right == once == stored - 1 == jobs and after["state"] == "running" and p99 <= TARGET_MS
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--jobs", type=int, default=200)
     parser.add_argument("--clients", type=int, default=20)

@@ -6,12 +6,12 @@ import xarray as xr
 from distl1.demo.scene import time_lapse
 
 
-def faces(count, height=96, width=84):
+def faces(count: int, height: int = 96, width: int = 84) -> np.ndarray:
     """Four modelled heads, each lit from many directions: image x y x x, from 0 to 255."""
     rng = np.random.default_rng(0)
     y, x = np.meshgrid(np.linspace(-1, 1, height), np.linspace(-1, 1, width), indexing="ij")
 
-    def bump(across, down, wide, tall):
+    def bump(across: float, down: float, wide: float, tall: float) -> np.ndarray:
         return np.exp(-(((abs(x) - across) / wide) ** 2) - ((y - down) / tall) ** 2)
 
     images = []
@@ -29,7 +29,7 @@ def faces(count, height=96, width=84):
     return np.array(images, np.float32)
 
 
-def video(count):
+def video(count: int) -> np.ndarray:
     """A lighthouse in growing light, and two balloons that cross it: time x y x x x colour."""
     frames = np.multiply.outer(np.linspace(0.7, 1, count), time_lapse()[16])
     _, height, width, _ = frames.shape
@@ -44,7 +44,7 @@ def video(count):
     return np.clip(frames + noise, 0, 255).astype(np.uint8)
 
 
-def sea_temperature(days=20):
+def sea_temperature(days: int = 20) -> xr.DataArray:
     """Two pulsing eddies beside a coast, under drifting clouds. Land and cloud are NaN."""
     rng = np.random.default_rng(0)
     lat, lon = np.linspace(34, 38, 80), np.linspace(-6, 0, 120)

@@ -1,3 +1,5 @@
+"""The examples of each page run in order, in an empty folder."""
+
 import os
 import re
 import subprocess
@@ -6,22 +8,30 @@ from pathlib import Path
 
 import pytest
 
-DOCS = Path(__file__).resolve().parents[2] / "docs"
+ROOT = Path(__file__).resolve().parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# These install packages, need a fixed port or the public data, or have a test of their own.
+ELSEWHERE = re.compile(r"pip install|make |distl1 serve|distl1[ -]demo|benchmarks/")
 
 
-def examples(page, language):
-    blocks = re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
-    assert blocks
-    return "".join(blocks)
+def examples(page):
+    blocks = re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL)
+    return [(language, code) for language, code in blocks if not ELSEWHERE.search(code)]
 
 
-@pytest.mark.parametrize("page", ["python.md", "formats.md"])
-def test_python_examples(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(examples(page, "python"), {})
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    names = {}
+    for language, code in examples(page):
+        if language == "python":
+            exec(code, names)
+        else:
+            subprocess.run(["sh", "-ec", code], check=True)
 
 
-def test_shell_examples(tmp_path):
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    script = examples("command-line.md", "sh")
-    subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
