@@ -27,7 +27,7 @@ def iteration_seconds(X: np.ndarray, method: str, phase: str) -> float:
         5,
         method=method,
         tol=0 if phase == "sweep" else None,
-        max_iter=10 if method == "dc" else 40,
+        max_iter=10 if method == "dc" else 60,
         progress=lambda step: ends.append((step.phase, time.perf_counter())),
     )
     phases, times = zip(*ends, strict=True)

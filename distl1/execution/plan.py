@@ -79,7 +79,8 @@ class Plan:
             if self.staged
             else "none",
             "cache": f"{math.floor(100 * self.cached_share)}% of the panels stay in memory",
-            "each sweep": f"reads {size(self.read_per_sweep)}, sends {size(self.sent_per_sweep)}",
+            "each sweep": f"reads {size(self.read_per_sweep)}, sends {size(self.sent_per_sweep)}"
+            " (dc: for each component)",
             "peak memory": f"{size(self.peak)} a worker, {size(self.driver_peak)} on the driver"
             if self.workers
             else f"{size(self.peak - self.resident)}, besides the {size(self.resident)} "

@@ -15,6 +15,7 @@ from distl1.kernels.residual import PROBES, absolute_sum, fill_residual, line_bo
 
 _BRACKET_TRIES = 14
 _FEW_KNOTS = 32
+_AGREEMENT = 1e-9  # beyond this, a step is so short that a small u magnifies the rounding in e
 
 
 class Swept(NamedTuple):
@@ -95,7 +96,8 @@ def _sweep(
                 e = np.float64(x[place])
                 for other in range(len(c)):
                     e -= c[other] * fixed[other, place] if other != j else 0.0
-                value = e / u[place]
+                if abs(e / u[place] - value) <= _AGREEMENT * abs(step):
+                    value = e / u[place]
             c[j] = value
             for i in range(length):
                 r[i] -= step * u[i]

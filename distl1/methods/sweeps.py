@@ -35,7 +35,7 @@ def sweep(problem: Problem, state: State) -> State:
 
     # Outliers dominate the objective, so the gain is judged against the typical residual.
     typical = problem.residual_sizes(problem.measure(factors)[1])[1] if is_dc else schedule.typical
-    negligible = tolerance(problem) * typical + _ROUNDING * survey.magnitude
+    negligible = tolerance(problem) * typical + _ROUNDING * problem.rank**0.5 * survey.magnitude
     settled = gain <= negligible * survey.observed * survey.weight_unit
     return state.after(
         swept.objective, phase="done" if settled else "sweep", factors=factors, extra={}

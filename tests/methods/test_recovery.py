@@ -32,6 +32,14 @@ def test_exact_recovery(method, missing):
     assert error(fitted(X, 5, method=method), truth) < 1e-22
 
 
+@pytest.mark.parametrize("method", ["robust", "l1"])
+def test_sweeps_do_not_disturb_an_exact_fit_of_high_rank(method):
+    X, truth = corrupted((900, 500), 30, missing=0.2, size=5)
+    fit = distl1.factorize(X, 30, method=method, max_iter=80)
+    assert fit.converged and fit.phases.count("sweep") <= 3
+    assert error(fit.U @ fit.V.T, truth) < 1e-27
+
+
 @pytest.mark.parametrize("method", ["robust", "l1", "dc"])
 @pytest.mark.parametrize("unit", [2.0**-300, 2.0**-20, 2.0**40, 2.0**300])
 def test_scaling_x_scales_the_fit(unit, method):
