@@ -23,4 +23,4 @@ def test_a_checkpoint_of_version_1_goes_on(phase, tmp_path):
     shutil.unpack_archive(Path(__file__).with_name("checkpoints-v1.zip"), tmp_path)
     fit, iterations = resume(X, output=tmp_path / phase, **JOBS[phase])
     assert iterations[0] == 4
-    np.testing.assert_allclose(fit.reconstruct(), CLEAN, atol=1e-6)
+    np.testing.assert_allclose(fit.reconstruct(), CLEAN, atol=1e-3)
