@@ -20,14 +20,13 @@ def fit_on(cores: int, X: np.ndarray) -> None:
 
 
 def iteration_seconds(X: np.ndarray, method: str, phase: str) -> float:
-    """The median time of such an iteration. Noise and tol=0 keep the sweeps going."""
+    """The median time of such an iteration."""
     ends: list[tuple[str, float]] = []
     distl1.factorize(
         X,
         5,
         method=method,
-        tol=0 if phase == "sweep" else None,
-        max_iter=10 if method == "dc" else 60,
+        max_iter=3 if method == "dc" else None,
         progress=lambda step: ends.append((step.phase, time.perf_counter())),
     )
     phases, times = zip(*ends, strict=True)
@@ -45,9 +44,10 @@ def main() -> None:
     matrices = [synthetic(shape, 5, 40, 0, noise=0.1)[0] for shape in shapes]
     print("| | 3000 x 2000 | 10x the rows | 10x the columns |\n|---|---|---|---|")
     for method, phase in (("robust", "anneal"), ("robust", "sweep"), ("dc", "sweep")):
-        base, *larger = (iteration_seconds(X, method, phase) for X in matrices)
-        ratios = " | ".join(f"{seconds / base:.1f}x" for seconds in larger)
-        print(f"| `{method}`, {phase} | {1e3 * base:.1f} ms | {ratios} |", flush=True)
+        turns = [[iteration_seconds(X, method, phase) for X in matrices] for _ in range(3)]
+        base, *larger = np.transpose(turns)
+        ratios = " | ".join(ratio(seconds, base) for seconds in larger)
+        print(f"| `{method}`, {phase} | {1e3 * np.median(base):.0f} ms | {ratios} |", flush=True)
 
 
 if __name__ == "__main__":
