@@ -4,12 +4,13 @@ A *line* is a row or a column of X. A *panel* is a run of whole lines. Arrays th
 for each line keep the lines on their last axis, so a factor is `rank x lines` here.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
 Side = Literal["rows", "columns"]
+SIDES: tuple[Side, Side] = ("rows", "columns")
 
 
 class Panel(NamedTuple):
@@ -21,7 +22,17 @@ class Panel(NamedTuple):
     weights: np.ndarray | None  # like values, finite, > 0 where observed; None if all those are 1
 
 
-Kernel = Callable[..., tuple[np.ndarray, ...]]
+Outputs = tuple[np.ndarray, ...]
+Kernel = Callable[..., Outputs]
+
+
+def join(parts: Sequence[Outputs]) -> Outputs:
+    """Aligned and in C order, however the parts came: NumPy's last bits depend on both."""
+    joined = (
+        output[0] if len(output) == 1 else np.concatenate(output, axis=-1)
+        for output in zip(*parts, strict=True)
+    )
+    return tuple(array if array.flags.carray else array.copy() for array in joined)
 
 
 class Engine(Protocol):
@@ -37,7 +48,7 @@ class Engine(Protocol):
         own: np.ndarray | None,
         fixed: np.ndarray | None,
         *options: Any,
-    ) -> tuple[np.ndarray, ...]:
+    ) -> Outputs:
         """Call `kernel(panel, own[..., the panel's lines], fixed, *options)` on every panel.
 
         Each of the kernel's outputs is joined along its last axis, in line order. `kernel` is pure

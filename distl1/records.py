@@ -7,6 +7,7 @@ import numpy as np
 
 Method = Literal["robust", "l1", "dc"]
 Center = Literal["rows", "columns"]
+Start = tuple[np.ndarray, np.ndarray, np.ndarray | None]  # U, V and the offset
 
 
 @dataclass(frozen=True)

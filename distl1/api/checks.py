@@ -8,9 +8,7 @@ from typing import Any, get_args
 import numpy as np
 
 from distl1.errors import InputError
-from distl1.records import Center, Method, Settings, Solution
-
-Start = tuple[np.ndarray, np.ndarray, np.ndarray | None]
+from distl1.records import Center, Method, Settings, Solution, Start
 
 
 def checked_settings(

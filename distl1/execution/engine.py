@@ -2,18 +2,15 @@
 
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from xxhash import xxh3_64_intdigest, xxh3_128
 
 from distl1.errors import Cancelled
-from distl1.panels import Kernel, Panel, Side
+from distl1.panels import Kernel, Outputs, Panel, Side
 
 POLL_SECONDS = 0.05
-
-Outputs = tuple[np.ndarray, ...]
 
 
 class PanelEngine(ABC):
@@ -58,15 +55,6 @@ def lines_of(own: np.ndarray | None, start: int, stop: int) -> np.ndarray | None
 def for_kernel(array: np.ndarray | None) -> np.ndarray | None:
     """In C order and writeable: Numba would compile the kernel again for any other kind."""
     return array if array is None or array.flags.carray else array.copy()
-
-
-def join(parts: Sequence[Outputs]) -> Outputs:
-    """Aligned and in C order, however the parts came: NumPy's last bits depend on both."""
-    joined = (
-        output[0] if len(output) == 1 else np.concatenate(output, axis=-1)
-        for output in zip(*parts, strict=True)
-    )
-    return tuple(array if array.flags.carray else array.copy() for array in joined)
 
 
 def check_cancel(cancel: threading.Event | None) -> None:

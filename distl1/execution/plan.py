@@ -12,9 +12,9 @@ from distl1.execution.budget import process_budget, worker_budget
 from distl1.execution.cuts import grid_of, longest, read_cost, split_grid
 from distl1.execution.limits import format_bytes, parse_memory
 from distl1.execution.sizing import Sizing
-from distl1.panels import Side
+from distl1.panels import SIDES, Side
 from distl1.storage import locations
-from distl1.storage.blocks import SIDES, Edges
+from distl1.storage.blocks import Edges
 from distl1.storage.source import Source
 from distl1.storage.staging import stored_sizes
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from distl1.execution import worker
 from distl1.execution.crew import Crew, Owners, started
-from distl1.execution.engine import Outputs, PanelEngine, for_kernel, join
+from distl1.execution.engine import PanelEngine, for_kernel
 from distl1.execution.link import Link
 from distl1.execution.plan import Plan
-from distl1.panels import Kernel, Side
+from distl1.panels import Kernel, Outputs, Side, join
 from distl1.storage.staging import Cell
 
 _TASK_ENTRIES = 2**27  # Longer tasks would keep other jobs waiting, and lose more with a worker.

@@ -8,8 +8,8 @@ from distl1.errors import InputError
 from distl1.execution import cuts
 from distl1.execution.budget import Budget
 from distl1.execution.limits import format_bytes
-from distl1.panels import Side
-from distl1.storage.blocks import SIDES, Edges
+from distl1.panels import SIDES, Side
+from distl1.storage.blocks import Edges
 from distl1.storage.source import Source
 from distl1.storage.staging import PIECE_BYTES, UPLOAD_BYTES
 

@@ -8,18 +8,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from distl1.execution.cache import PanelCache
-from distl1.execution.engine import (
-    POLL_SECONDS,
-    Outputs,
-    PanelEngine,
-    check_cancel,
-    for_kernel,
-    join,
-    lines_of,
-)
+from distl1.execution.engine import POLL_SECONDS, PanelEngine, check_cancel, for_kernel, lines_of
 from distl1.execution.feed import Feed
 from distl1.execution.plan import Plan
-from distl1.panels import Kernel, Side
+from distl1.panels import Kernel, Outputs, Side, join
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -13,10 +13,11 @@ import numpy as np
 from distl1.kernels.reweighted import Reweighting, Stepped
 from distl1.methods import tasks
 from distl1.methods.factors import balancing, lengths, transformed
-from distl1.methods.problem import OTHER, SIDES, Problem
+from distl1.methods.problem import OTHER, Problem
 from distl1.methods.review import review
 from distl1.methods.rules import bounded_influence, cutoff, shrinkage, tolerance, usual_size
 from distl1.methods.state import Schedule, State
+from distl1.panels import SIDES
 
 _HEADROOM = 3.0  # eps leaps no closer than this to the residuals, or to the longest step
 _LONGEST_LEAP = 0.01

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from distl1.methods.problem import OTHER, SIDES, Factors
-from distl1.panels import Side
+from distl1.methods.problem import OTHER, Factors
+from distl1.panels import SIDES, Side
 
 _TINY = 1e-300
 

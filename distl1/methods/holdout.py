@@ -7,8 +7,8 @@ import numpy as np
 
 from distl1.kernels import summaries
 from distl1.methods import tasks
-from distl1.methods.problem import SIDES, Factors, Problem
-from distl1.panels import Engine, Kernel, Panel, Side
+from distl1.methods.problem import Factors, Problem
+from distl1.panels import SIDES, Engine, Kernel, Outputs, Panel, Side, join
 
 _ONE_IN = 10
 _GROUPS = 64
@@ -34,7 +34,7 @@ class Split:
         own: np.ndarray | None,
         fixed: np.ndarray | None,
         *options: Any,
-    ) -> tasks.Arrays:
+    ) -> Outputs:
         steps = (self.shape[1], 1) if side == "rows" else (1, self.shape[1])
         first = int(np.random.default_rng(self.seed).integers(2**60))
         return self.whole.map(
@@ -51,7 +51,7 @@ def _on_part(
     held_out: bool,
     kernel: Kernel,
     options: tuple[Any, ...],
-) -> tasks.Arrays:
+) -> Outputs:
     lines, length = panel.values.shape
     size = max(1, PIECE_ENTRIES // length)
     outputs = []
@@ -63,7 +63,7 @@ def _on_part(
         weights = None if panel.weights is None else panel.weights[piece]
         part = Panel(panel.side, start, values, weights)
         outputs.append(kernel(part, None if own is None else own[:, piece], fixed, *options))
-    return tuple(np.concatenate(parts, axis=-1) for parts in zip(*outputs, strict=True))
+    return join(outputs)
 
 
 def held_out_errors(training: Problem, test: Split, factors: Factors) -> list[float]:
@@ -78,7 +78,7 @@ def held_out_errors(training: Problem, test: Split, factors: Factors) -> list[fl
     return list((shares / (weights.sum() or 1.0)).tolist())
 
 
-def _errors(panel: Panel, own: np.ndarray, fixed: np.ndarray) -> tasks.Arrays:
+def _errors(panel: Panel, own: np.ndarray, fixed: np.ndarray) -> Outputs:
     errors = tasks.measure(panel, own, fixed, panel.values.shape[1])[0]
     scored = np.where(np.isnan(own[0])[:, None] | np.isnan(fixed[0]), np.nan, panel.values)
     return errors, summaries.count(scored, panel.weights)[2]

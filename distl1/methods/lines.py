@@ -5,7 +5,7 @@ import numpy as np
 from distl1.kernels.reweighted import Reweighting
 from distl1.methods import tasks
 from distl1.methods.factors import lengths
-from distl1.panels import Panel
+from distl1.panels import Outputs, Panel
 
 
 def solve_lines(
@@ -15,7 +15,7 @@ def solve_lines(
     ridge: np.ndarray,
     cooling: np.ndarray,
     sweeps: int,
-) -> tasks.Arrays:
+) -> Outputs:
     """Fit the first len(ridge) components: a step at each eps in `cooling`, then sweeps."""
     free, norms = len(ridge), lengths(fixed)
     for eps in cooling.tolist():

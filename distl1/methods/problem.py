@@ -8,14 +8,13 @@ import numpy as np
 
 from distl1.errors import InputError
 from distl1.methods import tasks
-from distl1.panels import Engine, Kernel, Side
+from distl1.panels import SIDES, Engine, Kernel, Outputs, Side
 from distl1.records import Settings
 
 # Both factors, each components x lines. With an offset there is one component more, the last:
 # the offset on the centred side and ones on the other.
 Factors = dict[Side, np.ndarray]
 
-SIDES: tuple[Side, Side] = ("rows", "columns")
 OTHER: dict[Side, Side] = {"rows": "columns", "columns": "rows"}
 _SAMPLE_SIZE = 20_000
 
@@ -93,10 +92,10 @@ class Problem:
         """How many components are fitted on this side."""
         return self.rank + (self.settings.center == side)
 
-    def map(self, side: Side, kernel: Kernel, factors: Factors, *options: Any) -> tasks.Arrays:
+    def map(self, side: Side, kernel: Kernel, factors: Factors, *options: Any) -> Outputs:
         return self.engine.map(side, kernel, factors[side], factors[OTHER[side]], *options)
 
-    def measure(self, factors: Factors, side: Side | None = None) -> tasks.Arrays:
+    def measure(self, factors: Factors, side: Side | None = None) -> Outputs:
         """The objective of each line, and a sample of |residual|."""
         return self.map(side or self.sides[1], tasks.measure, factors, self.survey.stride)[:2]
 

@@ -16,7 +16,7 @@ from distl1.methods.lines import solve_lines
 from distl1.methods.problem import Factors, Problem
 from distl1.methods.rules import cutoff
 from distl1.methods.state import Schedule
-from distl1.panels import Panel
+from distl1.panels import Outputs, Panel
 
 
 def review(problem: Problem, schedule: Schedule, factors: Factors, sample: np.ndarray) -> Factors:
@@ -40,7 +40,7 @@ def _review_lines(
     cooling: np.ndarray,
     limit: float,
     share: float,
-) -> tasks.Arrays:
+) -> Outputs:
     length = panel.values.shape[1]
     aside = tasks.measure(panel, own, fixed, length, limit)[2]
     expected = share * summaries.count(panel.values, None)[0]

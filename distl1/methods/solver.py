@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 
 from distl1.methods.fitting import states
-from distl1.methods.problem import OTHER, SIDES, Factors, Problem, survey
+from distl1.methods.problem import OTHER, Factors, Problem, survey
 from distl1.methods.selection import select
 from distl1.methods.state import State, from_snapshot, to_snapshot
-from distl1.panels import Engine
-from distl1.records import Settings, Snapshot, Solution, Trial
-
-Start = tuple[np.ndarray, np.ndarray, np.ndarray | None]
+from distl1.panels import SIDES, Engine
+from distl1.records import Settings, Snapshot, Solution, Start, Trial
 
 _SIGMA_PER_MEDIAN = 1.4826
 _OUTLIER_SIGMAS = 5.0

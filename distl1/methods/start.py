@@ -6,9 +6,9 @@ import numpy as np
 
 from distl1.methods import tasks
 from distl1.methods.factors import balancing, lengths, stacked, transformed, whitening
-from distl1.methods.problem import OTHER, SIDES, Factors, Problem
+from distl1.methods.problem import OTHER, Factors, Problem
 from distl1.methods.state import Schedule, State
-from distl1.panels import Side
+from distl1.panels import SIDES, Side
 
 _FIRST_PENALTY = 0.2  # of the clipped matrix's largest singular value,
 _NOISE_SHARE = 0.7  # and at most this much of that of random signs

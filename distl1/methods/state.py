@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distl1.methods.problem import SIDES, Factors, Survey
-from distl1.panels import Side
+from distl1.methods.problem import Factors, Survey
+from distl1.panels import SIDES, Side
 from distl1.records import Progress, Snapshot
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from distl1.kernels.median import Swept
 from distl1.methods import tasks
 from distl1.methods.factors import balancing, transformed
-from distl1.methods.problem import SIDES, Factors, Problem
+from distl1.methods.problem import Factors, Problem
 from distl1.methods.rules import cutoff, shrinkage, tolerance, usual_size
 from distl1.methods.state import State
-from distl1.panels import Side
+from distl1.panels import SIDES, Side
 
 _ROUNDING = 1e-14
 

@@ -5,10 +5,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from distl1.panels import Side
-
-SIDES: tuple[Side, Side] = ("rows", "columns")
-
 Edges = Sequence[int]  # ascending, from 0 to the length of an axis
 Grid = tuple[Edges, Edges]
 

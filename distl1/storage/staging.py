@@ -21,9 +21,9 @@ import numpy as np
 from xxhash import xxh3_64_intdigest
 
 from distl1.errors import InputError, JobError
-from distl1.panels import Side
+from distl1.panels import SIDES, Side
 from distl1.storage import locations
-from distl1.storage.blocks import SIDES, Grid, contiguous, overlapping
+from distl1.storage.blocks import Grid, contiguous, overlapping
 
 FORMAT = 1
 PIECE_BYTES = 2**17
