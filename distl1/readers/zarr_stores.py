@@ -1,23 +1,19 @@
 """Zarr arrays and groups, in formats 2 and 3, plain or written by xarray."""
 
-import asyncio
 import base64
-import itertools
-import time
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
-from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from distl1.errors import InputError
 from distl1.readers import cf
 from distl1.readers.catalog import Catalog, Entry
 from distl1.readers.file import File, access_to
+from distl1.readers.zarr_watch import WatchedArray
 from distl1.storage import imported, locations
 from distl1.storage.field import Field
 from distl1.storage.layout import Layout, read_layout
@@ -115,44 +111,5 @@ def _bare(array: Any, location: str | None, dense: bool = False) -> Field:
         return Field(array, Layout(array.shape), "driver", array.chunks, locations=places)
     if not locations.is_url(own):  # Workers have another working directory.
         array = zarr.open_array(locations.zarr_store(own), mode="r")
-    watched = _Watched(array, own, dense)
+    watched = WatchedArray(array, own, dense)
     return Field(watched, Layout(array.shape), "shared", array.chunks, locations=places)
-
-
-class _Watched:
-    """Zarr reads an absent chunk as the fill value. This tells a deleted one from an empty one."""
-
-    def __init__(self, array: Any, location: str, dense: bool) -> None:
-        self.array, self.shape, self.dtype = array, array.shape, array.dtype
-        self.location, self.dense, self.opened = location, dense, time.time()
-
-    def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
-        block = self.array[box]
-        units = self.array.shards or self.array.chunks
-        spans = (range(s.start // u, -(-s.stop // u)) for s, u in zip(box, units, strict=True))
-        keys = map(self.array.metadata.encode_chunk_key, itertools.product(*spans))
-        if not locations.is_url(self.location):
-            gone = next(filter(self._file_is_gone, keys), None)
-        else:
-            marker = "zarr.json" if self.array.metadata.zarr_format == 3 else ".zarray"
-            # Only a block with the fill value in it can lack a chunk.
-            filled = (block == (self.array.fill_value or 0)).any() or (block != block).any()
-            gone = (
-                sync(self._first_absent(list(keys) if self.dense else [marker])) if filled else None
-            )
-        if gone:
-            raise FileNotFoundError(f"{gone} has vanished from the store")
-        return block
-
-    async def _first_absent(self, keys: list[str]) -> str | None:
-        self.array.store.fs.invalidate_cache()
-        found = await asyncio.gather(*((self.array.store_path / key).exists() for key in keys))
-        return next((key for key, there in zip(keys, found, strict=True) if not there), None)
-
-    def _file_is_gone(self, key: str) -> bool:
-        file = Path(self.location, key)
-        if file.exists():
-            return False
-        folder = next(parent for parent in file.parents if parent.exists())
-        inside = folder.is_relative_to(self.location)
-        return self.dense or not inside or folder.stat().st_mtime > self.opened

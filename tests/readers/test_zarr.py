@@ -1,4 +1,5 @@
 import json
+import os
 import pickle
 import shutil
 
@@ -11,6 +12,8 @@ import zarr
 
 from distl1.errors import InputError, JobError
 from distl1.readers import open_source, reopen
+from distl1.storage import locations
+from tests.s3 import bucket, s3_server  # noqa: F401
 from tests.sources import ALL, numbers, read, restored, same, values
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -96,6 +99,26 @@ def test_a_damaged_store_is_never_read_as_zeros(tmp_path, damage):
     else:
         shutil.rmtree(path / "c/1" if damage == "chunk" else path)
     with pytest.raises(JobError, match=r"corrupt or gone.*x\.zarr"):
+        source.read(ALL, ALL)
+
+
+@pytest.mark.parametrize("options", STORES)
+@pytest.mark.parametrize("where", ["folder", "bucket"])
+def test_a_deleted_chunk_is_told_from_an_empty_one(request, tmp_path, where, options):
+    root = str(tmp_path) if where == "folder" else request.getfixturevalue("bucket")
+    X = numbers(16, 12)
+    X[:8, :6] = 0  # Zarr stores nothing for it.
+    store = locations.zarr_store(root, read_only=False)
+    array = zarr.create_array(store, name="x", data=X, chunks=(4, 3), **options)
+    locations.write_bytes(f"{root}/x/notes 0.0", b"")
+    source = open_source(f"{root}/x")
+    locations.remove(f"{root}/x/notes 0.0")
+    same(values(source), X)
+    locations.remove(f"{root}/x/{array.metadata.encode_chunk_key((1, 2 - bool(array.shards)))}")
+    if where == "folder":  # File times are coarse, and a file server has a clock of its own.
+        for path in tmp_path.rglob("*"):
+            os.utime(path, (0, 0))
+    with pytest.raises(JobError, match="vanished"):
         source.read(ALL, ALL)
 
 
