@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from distl1 import errors
-from distl1.api.factorization import Factorization
+from distl1.api.factorization import without_input
 from distl1.api.factorize import factorize
 from distl1.api.principal import principal_axes
 from distl1.records import Method
@@ -81,7 +81,9 @@ class L1PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Ba
         X = self._validated(X, reset=True)
         self._check_parameters(*X.shape)
         with warnings.catch_warnings():
+            # Both are given again below, in scikit-learn's terms.
             warnings.simplefilter("ignore", errors.ConvergenceWarning)
+            warnings.simplefilter("ignore", errors.InputWarning)
             fit = factorize(
                 X.T,
                 self.n_components,
@@ -101,6 +103,13 @@ class L1PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Ba
         if not fit.converged:
             message = f"L1PCA had not converged after {self.n_iter_} iterations: raise max_iter"
             warnings.warn(message, _ConvergenceWarning, stacklevel=2)
+        for counts, lines, outcome in (
+            (fit.column_counts, "samples", "their coordinates are zero"),
+            (fit.row_counts, "features", "they stay NaN"),
+        ):
+            if empty := (counts == 0).sum():
+                message = f"{empty} of {len(counts)} {lines} have nothing observed: {outcome}"
+                warnings.warn(message, errors.InputWarning, stacklevel=2)
 
         # As in PCA, the coordinates of the training samples average zero, and the offset moves.
         self._origin = fit.V[fit.column_counts > 0].mean(axis=0) * self.center
@@ -110,8 +119,7 @@ class L1PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Ba
         self.components_ = axes.T.astype(X.dtype)
         self.center_ = np.where(fit.row_counts > 0, offset, np.nan).astype(X.dtype)
         self._to_axes = fit.U.T @ axes
-        # Without its source, so that a pickled model holds none of the training data.
-        self._fit = Factorization(fit._job, fit._solution, fit.layout, None, None)
+        self._fit = without_input(fit)  # A pickled model must hold none of the training data.
         return self
 
     def transform(self, X: Any) -> np.ndarray:

@@ -71,7 +71,7 @@ class Factorization:
     def source(self) -> "Source":
         """The input. After `load` it is opened again on first use."""
         if self._source is None:
-            self._source = reopen_input(self._job, self.layout)
+            self._source = reopen_input(self._job, self._solution, self.layout)
         return self._source
 
     def reconstruct(self, *, labelled: bool = False) -> Any:
@@ -157,8 +157,7 @@ class Factorization:
         from distl1 import writers
 
         location, matrix = locations.normalise(path), self.matrix(what, threshold)
-        inputs = input_locations(self._job, self._source)
-        refuse_overlap(location, [*inputs, *filter(None, [self._location])])
+        refuse_overlap(location, made_from(self))
         layout = self._layout_of(matrix)
         writers.write(matrix, layout, location, name=what, overwrite=overwrite, format=format)
 
@@ -194,6 +193,23 @@ class Factorization:
         return replace(self.layout, attrs={}) if matrix.dtype == bool else self.layout
 
 
+# What the rest of the package needs of a fit, kept off the class because that is public.
+
+
+def made_from(fit: Factorization) -> list[str]:
+    """The fit's store and its input, as far as that has been opened."""
+    return [*input_locations(fit._job, fit._source), *filter(None, [fit._location])]
+
+
+def solution_of(fit: Factorization) -> "Solution":
+    return fit._solution
+
+
+def without_input(fit: Factorization) -> Factorization:
+    """The fit as `load` would give it: it holds none of the data."""
+    return Factorization(fit._job, fit._solution, fit.layout, None, fit._location)
+
+
 def load(path: locations.Location, *, source: Any = None, mask: Any = None) -> Factorization:
     """Open a result store. Pass `source` and `mask` if the input was in memory or has moved."""
     location = locations.normalise(path)
@@ -211,6 +227,6 @@ def load(path: locations.Location, *, source: Any = None, mask: Any = None) -> F
         solution, layout = read_result(location)
     if source is None and mask is None:
         return Factorization(header.job, solution, layout, None, location)
-    opened = reopen_input(header.job, layout, source, mask)
+    opened = reopen_input(header.job, solution, layout, source, mask)
     job = replace(header.job, origin=opened.origin or header.job.origin)
     return Factorization(job, solution, layout, opened, location)

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from distl1 import methods
 from distl1.api import checks
-from distl1.api.factorization import Factorization
+from distl1.api.factorization import Factorization, solution_of
 from distl1.api.output import Output, claim
 from distl1.api.resources import Resources
 from distl1.errors import Cancelled, ConvergenceWarning, InputError, InputWarning
@@ -92,6 +92,8 @@ def factorize(
     resources = Resources.checked(client, memory_limit, scratch)
     if output is None and resume:
         raise InputError("resume needs the output that holds the checkpoint")
+    if cancel is not None and not hasattr(cancel, "is_set"):
+        raise InputError(f"cancel must be a threading.Event, not {cancel!r}")
     output = None if output is None else locations.normalise(output)
     reporter = _reporter(progress)
     source = open_source(
@@ -104,7 +106,7 @@ def factorize(
     )
     checks.check_rank(settings, source.shape)
     if isinstance(init, Factorization):
-        init = init._solution, init.settings.center
+        init = solution_of(init), init.settings.center
     start = checks.checked_start(init, settings, source.shape)
     plan = resources.plan(source, settings, output, cancel)
     job = Job.of(source, settings)

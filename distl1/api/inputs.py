@@ -1,18 +1,27 @@
 """Finding the input of a saved fit again."""
 
+import contextlib
 import os
+import warnings
 from typing import Any
 
-from distl1.errors import InputError, JobError
+import numpy as np
+
+from distl1.api.views import low_rank
+from distl1.errors import InputError, InputWarning, JobError
 from distl1.readers import open_source
+from distl1.records import Center, Solution
 from distl1.storage.layout import Layout
 from distl1.storage.result import Job
 from distl1.storage.source import Source
 
 _ADVICE = "pass it to load(path, source=..., mask=...), or with --source and --mask"
+_MAX_DECODED = 2**24  # entries, for the line that is compared
 
 
-def reopen_input(job: Job, layout: Layout, X: Any = None, mask: Any = None) -> Source:
+def reopen_input(
+    job: Job, solution: Solution, layout: Layout, X: Any = None, mask: Any = None
+) -> Source:
     """Open the input as the fit did, with `X` and `mask` in place of the recorded ones."""
     arguments = dict(job.origin or {"missing": job.missing or None})
     if isinstance(X, Source):
@@ -21,7 +30,8 @@ def reopen_input(job: Job, layout: Layout, X: Any = None, mask: Any = None) -> S
         arguments = {key: arguments.get(key) for key in ("mask", "missing")}
     arguments |= {key: value for key, value in (("X", X), ("mask", mask)) if value is not None}
     if "X" not in arguments:
-        raise InputError(f"this needs the fit's input, which was in memory: {_ADVICE}")
+        what = "it or its mask" if job.masked else "it"
+        raise InputError(f"this needs the fit's input, but {what} was in memory: {_ADVICE}")
     try:
         source = open_source(**arguments)
         if source.layout.shape == layout.shape and source.layout.sample_axis != layout.sample_axis:
@@ -37,7 +47,34 @@ def reopen_input(job: Job, layout: Layout, X: Any = None, mask: Any = None) -> S
         raise InputError(f"the fit is of a {job.shape} matrix, but this input is {source.shape}")
     if job.masked and source.mask is None:
         raise InputError(f"the fit had a mask: {_ADVICE}")
+    with contextlib.suppress(InputError, JobError):  # Whatever needs that line will report it.
+        _warn_if_changed(source, solution, job.settings.center)
     return source
+
+
+def _warn_if_changed(source: Source, solution: Solution, center: Center | None) -> None:
+    """Score one line again. The fingerprint would tell more, but takes a pass over the input."""
+    d, n = source.shape
+    height, width = map(max, source.chunks, source.mask_chunks or source.chunks)
+    if source.access == "dask" or min(height * n, width * d) > _MAX_DECODED:
+        return
+    by_row = height * n < width * d
+    counts = solution.row_counts if by_row else solution.column_counts
+    line = int(np.argmax(counts > 0))
+    box = (slice(line, line + 1), slice(None))[:: 1 if by_row else -1]
+    values, weights = source.read(box[0], box[1])
+    seen, fitted = ~np.isnan(values), low_rank(solution, center, box[0], box[1])
+    if seen.sum() == counts[line]:
+        misses, weights = abs(values - fitted)[seen], None if weights is None else weights[seen]
+        score = (solution.row_scores if by_row else solution.column_scores)[line]
+        rounding = 1e-5 * (score + abs(fitted[seen]).max())
+        if abs(np.average(misses, weights=weights) - score) <= rounding:
+            return
+    warnings.warn(
+        f"this is not the input that was fitted: {'row' if by_row else 'column'} {line} differs",
+        InputWarning,
+        stacklevel=4,
+    )
 
 
 def input_locations(job: Job, source: Source | None) -> list[str]:

@@ -22,6 +22,14 @@ def free_tiles(layout: Layout) -> tuple[int, int]:
     return block_shape((d, n), unit, TILE_ENTRIES)
 
 
+def low_rank(
+    solution: Solution, center: Center | None, rows: slice | np.ndarray, columns: slice | np.ndarray
+) -> np.ndarray:
+    """The reconstruction where some rows and columns cross, without Dask."""
+    U, V = _with_offset(solution, center, rows, columns)
+    return _product(U, V, solution.row_counts[rows] == 0, solution.column_counts[columns] == 0)
+
+
 def lazy_view(
     what: str,
     solution: Solution,
@@ -35,7 +43,7 @@ def lazy_view(
     """Only the reconstruction does without `X`."""
     import dask.array as da
 
-    U, V = _with_offset(solution, center)
+    U, V = _with_offset(solution, center, slice(None), slice(None))
     dtype = np.dtype(bool) if what == "outliers" else dtype
     return da.blockwise(
         _tile,
@@ -54,13 +62,24 @@ def lazy_view(
     )
 
 
-def _with_offset(solution: Solution, center: Center | None) -> tuple[np.ndarray, np.ndarray]:
+def _with_offset(
+    solution: Solution, center: Center | None, rows: slice | np.ndarray, columns: slice | np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Factors whose product includes the offset."""
-    U, V, offset = solution.U, solution.V, solution.offset
+    U, V, offset = solution.U[rows], solution.V[columns], solution.offset
     if offset is None:
         return U, V
-    left, right = (offset, np.ones(len(V))) if center == "rows" else (np.ones(len(U)), offset)
+    left = offset[rows] if center == "rows" else np.ones(len(U))
+    right = offset[columns] if center == "columns" else np.ones(len(V))
     return np.column_stack([U, left]), np.column_stack([V, right])
+
+
+def _product(
+    U: np.ndarray, V: np.ndarray, empty_rows: np.ndarray, empty_columns: np.ndarray
+) -> np.ndarray:
+    tile = U @ V.T
+    tile[empty_rows] = tile[:, empty_columns] = np.nan
+    return tile
 
 
 def _tile(
@@ -73,8 +92,7 @@ def _tile(
     threshold: float,
     result_type: np.dtype,
 ) -> np.ndarray:
-    tile = U @ V.T
-    tile[empty_rows] = tile[:, empty_columns] = np.nan
+    tile = _product(U, V, empty_rows, empty_columns)
     if what == "imputed":
         np.copyto(tile, X, where=~np.isnan(X))
     elif what in ("residual", "outliers"):

@@ -6,18 +6,15 @@ import threading
 import warnings
 from collections.abc import Iterator
 from html import escape
-from typing import TYPE_CHECKING
+from pathlib import Path
 
-from distl1.api.inputs import input_locations
+from distl1.api.factorization import Factorization, made_from
 from distl1.api.output import refuse_overlap
 from distl1.display import canvas, comparison, summary
 from distl1.display.labels import one_line
 from distl1.errors import InputError, JobError, MissingExtra
 from distl1.storage import locations
 from distl1.storage.result import storage_errors
-
-if TYPE_CHECKING:
-    from distl1.api.factorization import Factorization
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -54,12 +51,13 @@ td:first-child {{ min-width: 9em }}
 _drawing = threading.Lock()  # Matplotlib's settings and its mathematics parser are global.
 
 
-def write_report(fit: "Factorization", path: locations.Location, overwrite: bool = False) -> None:
+def write_report(fit: Factorization, path: locations.Location, overwrite: bool = False) -> None:
     """Write the page. If the input is gone, it says so and shows all that needs no input."""
     location, facts = locations.normalise(path), fit.summary()
-    made_from = [*input_locations(fit._job, fit._source), *filter(None, [facts["output"]])]
-    refuse_overlap(location, made_from)
+    refuse_overlap(location, made_from(fit))
     with storage_errors("write", location):
+        if not locations.is_url(location) and Path(location).is_dir():
+            raise InputError(f"{location} is a folder: name the HTML file to write")
         if locations.exists(location) and not overwrite:
             raise InputError(f"{locations.redact(location)} exists: replace it with --overwrite")
     with _drawing:
@@ -67,12 +65,12 @@ def write_report(fit: "Factorization", path: locations.Location, overwrite: bool
     name = (facts["source"] or facts["output"] or "a matrix").rpartition("/")[2]
     page = _PAGE.format(title=escape(one_line(f"Rank {fit.rank} fit of {name}")), body=body)
     # Reading the input has shown all of its locations, such as each file of a glob.
-    refuse_overlap(location, input_locations(fit._job, fit._source))
+    refuse_overlap(location, made_from(fit))
     with storage_errors("write", location):
         locations.write_bytes(location, page.encode())
 
 
-def _sections(fit: "Factorization") -> Iterator[str]:
+def _sections(fit: Factorization) -> Iterator[str]:
     try:
         figure = fit.plot.compare()
     except (InputError, JobError, MissingExtra) as error:

@@ -1,14 +1,13 @@
 """Choose and read a small part of a matrix of any size, at a bounded cost."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from distl1.api import views
+from distl1.api.factorization import Factorization, solution_of
 from distl1.storage.source import Source
-
-if TYPE_CHECKING:
-    from distl1.api.factorization import Factorization
 
 MAX_SIDE = 400  # about the pixels along one panel
 MAX_DECODED = 2**27  # entries, counting the whole of each chunk that is touched
@@ -50,13 +49,10 @@ def affordable_rows(columns: np.ndarray, chunks: tuple[int, int]) -> int:
 
 
 def take(
-    fit: "Factorization", source: Source | None, rows: np.ndarray, columns: np.ndarray
+    fit: Factorization, source: Source | None, rows: np.ndarray, columns: np.ndarray
 ) -> Sample:
     """The entries where the rows and the columns cross. Both may come in any order."""
-    low_rank = fit.U[rows] @ fit.V[columns].T
-    if fit.offset is not None:
-        low_rank += fit.offset[rows, None] if fit.settings.center == "rows" else fit.offset[columns]
-    low_rank[fit.row_counts[rows] == 0] = low_rank[:, fit.column_counts[columns] == 0] = np.nan
+    low_rank = views.low_rank(solution_of(fit), fit.settings.center, rows, columns)
     if source is None:
         return Sample(low_rank)
     values = _read(source, rows, columns)

@@ -49,6 +49,7 @@ def with_entry(value):
         ({"resume": True}, "needs the output"),
         ({"output": 3}, "path or a URL"),
         ({"client": "tcp://127.0.0.1:1"}, "distributed.Client"),
+        ({"cancel": True}, "threading.Event"),
         ({"progress": "bar"}, "progress must be"),
     ],
 )

@@ -11,8 +11,10 @@ import pytest
 import xarray as xr
 import zarr
 
-from distl1 import InputError, JobError, factorize, load
+from distl1 import InputError, InputWarning, JobError, factorize, load
 from tests.api.helpers import assert_same_fit, files_in, store
+
+pytestmark = pytest.mark.filterwarnings("error::distl1.InputWarning")
 
 
 def test_a_result_round_trips_and_opens_in_plain_zarr_and_xarray(X, out):
@@ -64,6 +66,25 @@ def test_an_input_from_memory_has_to_be_passed_again(X, out):
         load(out, source=data[:10])
     again = load(out, source=data, mask=W)
     np.testing.assert_equal(np.asarray(again.residual()), np.asarray(fit.residual()))
+
+
+@pytest.mark.parametrize("center", [None, "rows", "columns"])
+@pytest.mark.parametrize("wide", [False, True])
+def test_other_data_of_the_same_shape_is_noticed(X, tmp_path, out, center, wide):
+    X = (1000 + (X.T if wide else X)).astype(np.float32)
+    W = np.random.default_rng(1).choice([0, 0.5, 3], X.shape)
+    source, mask = tmp_path / "x.npy", tmp_path / "w.npy"
+    np.save(source, X)
+    np.save(mask, W)
+    factorize(source, 2, mask=mask, center=center, tol=0.01, output=out)
+    with warnings.catch_warnings(action="error"):
+        load(out, source=X.astype(float), mask=W)
+    for other in ({"source": X[::-1]}, {"source": X + 1}, {"mask": W[:, ::-1]}):
+        with pytest.warns(InputWarning, match="not the input that was fitted"):
+            load(out, **other)
+    np.save(source, -X)
+    with pytest.warns(InputWarning, match=f"{'column' if wide else 'row'} 0 differs"):
+        load(out).residual()
 
 
 def test_no_password_is_stored(X, tmp_path, out):

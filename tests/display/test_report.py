@@ -113,6 +113,9 @@ def test_a_report_replaces_no_file_unasked_and_never_the_input_or_the_fit(stored
     (tmp_path / "notes.html").write_text("mine")
     with pytest.raises(distl1.InputError, match="--overwrite"):
         write_report(stored, tmp_path / "notes.html")
+    (tmp_path / "folder").mkdir()
+    with pytest.raises(distl1.InputError, match="is a folder"):
+        write_report(stored, tmp_path / "folder", overwrite=True)
     for name in ("<b>x.npy", "fit.zarr/zarr.json"):
         with pytest.raises(distl1.InputError, match="overlaps"):
             write_report(stored, tmp_path / name, overwrite=True)

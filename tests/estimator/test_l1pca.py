@@ -88,8 +88,10 @@ def test_a_masked_entry_is_missing(problem, model):
 def test_an_empty_feature_stays_nan_and_an_empty_sample_sits_at_the_origin(center):
     X, truth = corrupted()
     X[:, 4] = X[9] = np.nan
-    with pytest.warns(distl1.InputWarning):
+    with pytest.warns(distl1.InputWarning) as caught:
         model = L1PCA(3, center=center).fit(X)
+    counts = [str(warning.message).partition(" have")[0] for warning in caught]
+    assert counts == ["1 of 120 samples", "1 of 80 features"]
     coordinates = model.transform(X)
     repaired = model.inverse_transform(coordinates)
     assert not coordinates[9].any()
