@@ -136,7 +136,9 @@ class Output:
             found.append("it was written by save(), which keeps no fingerprint of the data")
         if found and not self._overwrite:
             name = locations.redact(self.location)
-            raise InputError(f"cannot resume {name}: {'; '.join(found)}")
+            raise InputError(
+                f"cannot resume {name}: {'; '.join(found)}. Start again with --overwrite"
+            )
         self.resuming = not found
 
     def earlier_work(self) -> Solution | Snapshot | None:

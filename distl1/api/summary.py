@@ -24,11 +24,11 @@ def describe_fit(job: Job, solution: Solution, output: str | None) -> dict[str, 
     }
 
 
-def describe_location(location: locations.Location) -> dict[str, Any]:
+def describe_location(location: locations.Location, **read_options: Any) -> dict[str, Any]:
     """A finished result, an unfinished one, or anything that can be fitted."""
     location = locations.normalise(location)
     with storage_errors("read", location):
-        header = read_header(location)
+        header = None if read_options else read_header(location)
         if header and header.complete:
             return describe_fit(header.job, read_result(location)[0], location)
         if header:
@@ -37,7 +37,7 @@ def describe_location(location: locations.Location) -> dict[str, Any]:
                 at = snapshot.progress
                 facts |= {"phase": at.phase, "iterations": at.iteration, "objective": at.objective}
             return facts
-    source = open_source(location)
+    source = open_source(location, **read_options)
     return {
         "state": "input",
         "source": locations.redact(location),

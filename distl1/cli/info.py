@@ -5,17 +5,30 @@ from typing import Annotated, Any
 
 import typer
 
+from distl1.cli import read_options as read
+
 Json = Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")]
 
 
 def command(
+    context: typer.Context,
     location: Annotated[str, typer.Argument(help="A result, finished or not, or an input.")],
     as_json: Json = False,
+    variable: read.Variable = None,
+    mask_variable: read.MaskVariable = None,
+    missing: read.Missing = None,
+    sample_dim: read.SampleDim = None,
+    delimiter: read.Delimiter = None,
+    decimal: read.Decimal = None,
+    encoding: read.Encoding = None,
+    header: read.Header = None,
+    row_labels: read.RowLabels = None,
+    skip_rows: read.SkipRows = None,
 ) -> None:
-    """Describe a result store or an input."""
+    """Describe a result store, or an input as `fit` would read it."""
     from distl1.api.summary import describe_location
 
-    show(describe_location(location), as_json)
+    show(describe_location(location, **read.given(context.params)), as_json)
 
 
 def show(summary: dict[str, Any], as_json: bool) -> None:

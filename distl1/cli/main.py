@@ -16,7 +16,12 @@ from distl1.storage.locations import redact
 
 BAD_INPUT, FAILED = 2, 1
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 for module in (fit, info, export, import_, report, demo, serve, submit, jobs):
     app.command(module.__name__.rpartition(".")[2].rstrip("_"))(module.command)
 

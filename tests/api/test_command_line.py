@@ -37,6 +37,13 @@ def test_fit_then_info(capsys, X, source, out):
     assert json.loads(run(capsys, "info", source, "--json")[1])["chunks"] == [32, 32]
 
 
+def test_info_takes_the_read_options_that_its_errors_name(capsys, X, tmp_path):
+    np.savez(tmp_path / "x.npz", a=X, b=X[:9])
+    assert "--variable" in run(capsys, "info", tmp_path / "x.npz")[2]
+    text = run(capsys, "info", tmp_path / "x.npz", "--variable=b", "--sample-dim=0", "--json")[1]
+    assert json.loads(text)["shape"] == [40, 9]
+
+
 def test_every_setting_reaches_the_fit(capsys, X, tmp_path, out):
     W = np.random.default_rng(1).random(X.shape)
     np.savez(tmp_path / "x.npz", a=np.nan_to_num(X, nan=-1), b=X)
@@ -128,6 +135,7 @@ def test_export(capsys, X, source, tmp_path, out):
 
 def test_help_and_version(capsys):
     assert "export" in run(capsys)[1]
+    assert "--rank" in run(capsys, "fit", "-h")[1]
     assert run(capsys, "--version")[:2] == (0, f"distl1 {distl1.__version__}\n")
 
 

@@ -120,7 +120,7 @@ def test_a_resume_of_another_job_is_refused_and_names_the_difference(X, tmp_path
         ({"method": "l1"}, "method was 'dc', not 'l1'"),
         ({"seed": 1, "ridge": 2}, "ridge was 0.0, not 2.0; seed was 0, not 1"),
         ({"center": "rows"}, "center was None"),
-        ({"max_iter": 9}, "max_iter was None, not 9"),
+        ({"max_iter": 9}, "max_iter was None, not 9.*--overwrite"),
         ({"tol": 0.5}, "tol was None"),
         ({"resume": False}, "unfinished fit.*--resume"),
     ]:
