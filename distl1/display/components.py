@@ -61,13 +61,13 @@ def _pictures(terms: list[Term], layout: Layout) -> canvas.Figure:
         if term.rows is not None:
             axes = figure.add_subplot(grid[top, left])
             _pattern(axes, picture, picture.fold(term.rows[picture.rows]), term.columns is None)
-            axes.set_title(term.title, fontsize=9)
+            axes.set_title(term.title, fontsize=8)
         if term.columns is not None:
             span = slice(top if term.rows is None else top + 1, top + 2)
             axes = figure.add_subplot(grid[span, left])
             _curve(axes, term.columns, from_zero=term.rows is not None)
             axes.set_xlabel(f"{canvas.literal(side_name(layout, 'columns'))} index", fontsize=8)
-            axes.set_title(term.title if term.rows is None else "", fontsize=9)
+            axes.set_title(term.title if term.rows is None else "", fontsize=8)
     return figure
 
 

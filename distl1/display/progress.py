@@ -11,6 +11,7 @@ from rich import progress as bars
 from rich.console import Console
 from rich.table import Column
 
+from distl1.display.labels import one_line
 from distl1.records import Progress
 
 Report = Callable[[Progress], None]
@@ -19,10 +20,8 @@ SECONDS_BETWEEN_LOG_LINES = 2.0
 SECONDS_BETWEEN_REDRAWS = 0.2
 
 
-def reporter(force_plain: bool = False) -> AbstractContextManager[Report]:
+def reporter() -> AbstractContextManager[Report]:
     """Give a `progress` callback that suits wherever this process shows its output."""
-    if force_plain:
-        return _log_lines()
     if _in_notebook():
         return _notebook_bar()
     console = Console(stderr=True)
@@ -37,7 +36,7 @@ def describe(progress: Progress) -> str:
         progress.phase,
         f"iteration {progress.iteration}" if progress.iteration else "",
         "" if progress.objective is None else f"objective {progress.objective:.7g}",
-        "".join(letter if letter.isprintable() else " " for letter in progress.detail),
+        one_line(progress.detail),
     ]
     return "  ".join(filter(None, parts))
 

@@ -10,7 +10,7 @@ from distl1.records import Progress
 SCRIPT = """
 from distl1.display.progress import reporter
 from distl1.records import Progress
-with reporter(force_plain={}) as report:
+with reporter() as report:
     print("the answer")
     report(Progress("sweep", 7, 1234.5, "[/bold]x"))
 """
@@ -34,16 +34,10 @@ def on_a_terminal(script):
 
 
 def test_a_terminal_gets_a_bar_with_the_objective_and_stdout_stays_clean():
-    stdout, screen = on_a_terminal(SCRIPT.format(False))
+    stdout, screen = on_a_terminal(SCRIPT)
     assert stdout == "the answer\n"
     assert "━" in screen
     assert "sweep  iteration 7  objective 1234.5  [/bold]x" in screen
-
-
-def test_plain_lines_can_be_forced_on_a_terminal():
-    _, screen = on_a_terminal(SCRIPT.format(True))
-    assert "objective 1234.5" in screen
-    assert "\x1b" not in screen
 
 
 def test_a_log_gets_each_phase_and_the_last_iteration_but_no_flood(capsys):
