@@ -26,7 +26,8 @@ def test_tracks(real_data, name):
 
 def test_tracks_as_text(real_data):
     stored = np.loadtxt(path := real_data / "tracks/viff.xy")
-    same(read(path, missing=-1), np.where(stored == -1, np.nan, stored))
+    with pytest.warns(InputWarning, match="delimiter that ends every row"):  # a tab
+        same(read(path, missing=-1), np.where(stored == -1, np.nan, stored))
 
 
 def test_video(real_data):

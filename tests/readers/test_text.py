@@ -121,6 +121,8 @@ def test_a_legacy_encoding_is_guessed_aloud_or_given(opened):
         ("1.250\t3\n2.500\t4\n", {}, [[1.25, 3], [2.5, 4]]),
         ("row 0\t5\t6\n", {}, [[5, 6]]),
         ("1,5 200,25\n2,5 300,75\n", {}, [[1.5, 200.25], [2.5, 300.75]]),
+        ("g,k,a\n7,1,5\n7,2,6\n", {"row_labels": 2}, [[5], [6]]),
+        ("a,b\nTrue,False\nFALSE,TRUE\n", {}, [[1, 0], [0, 1]]),
         ("1:2\n3:4\n", {"delimiter": ":"}, [[1, 2], [3, 4]]),
     ],
 )
@@ -137,7 +139,15 @@ def test_edge_cases(opened, content, options, expected):
         ("year,a\n2020,5\n2021,6\n", "'year' is read as data", [[2020, 5], [2021, 6]]),
         ("x,a\np,5\nTotal,5\n", "line 3: looks like a total", [[5], [5]]),
         (LABELLED.replace("c\n", "c\n,-,-,-\n"), "line 2: skipped as a second header", MATRIX),
-        (BARE.replace("\n", ",\n"), "line 1: the empty cells that end every row", MATRIX),
+        (BARE.replace("\n", ",\n"), "line 1: the delimiter that ends every row", MATRIX),
+        ("0,1,2\n7,3,9\n", "line 1: read as the header", [[7, 3, 9]]),
+        ("gene,10,25\na,1.5,2.0\n", "line 1: read as the header", [[1.5, 2]]),
+        (",4,5\n1,,2\n2,3,\n", "--header", [[nan, 4, 5], [1, nan, 2], [2, 3, nan]]),
+        ("0,5\n1,3\n2,8\n3,1\n", "column 1 .*--row-labels", [[0, 5], [1, 3], [2, 8], [3, 1]]),
+        ("g,year,a\nx,2020,5\ny,2021,6\n", "'year' .*_id", [[2020, 5], [2021, 6]]),
+        ("y,x,0,1\n0,0,5,6\n0,1,7,8\n", "'y', 'x' is read as row labels", [[5, 6], [7, 8]]),
+        (",a,a,b\n,1,2,1\n0,5,6,7\n", "line 2: skipped as a second", [[5, 6, 7]]),
+        ("p,a,a\nq,x,y\nDate,,\nd,5,6\ne,7,8\n", "line 3: skipped as a second", [[5, 6], [7, 8]]),
         (BARE + "Source: a survey\n", "line 4: skipped as a footer", MATRIX),
         ("a,b,c\n[m],[s],[kg]\n" + BARE, "line 2: skipped as a second header", MATRIX),
     ],
@@ -168,6 +178,7 @@ def test_a_judgement_comes_with_a_note(opened, content, remark, expected):
         ("5\t1,234\n6\t7\n", r"line 1: '1,234' may be 1\.234 or 1234.*--decimal"),
         ("5;6\n7;1.234\n", r"line 2: '1\.234' may be"),
         ("1,2,3,4,5,6,7,8,9\n5,3,8,1,1,2,9,4,4\n", "line 1: .*evenly spaced.*--header"),
+        (",2,4,7\n3,5,1,8\n5,9,2,6\n8,1,7,3\n", "line 1: its first cell is empty.*--header"),
         ("5\t6\n7\t2.000\n", r"line 2: '2\.000' may be"),
         ("only,words\nin,here\n", "holds no numbers"),
     ],
@@ -175,6 +186,22 @@ def test_a_judgement_comes_with_a_note(opened, content, remark, expected):
 def test_a_fault_names_its_line_and_cause(opened, content, cause):
     with pytest.raises(InputError, match=rf"table\.txt: .*{cause}"):
         opened(content)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(3),
+        pd.Index([7, 2, 40]),
+        pd.Index([7, 2, 40], name="userId"),
+        pd.Index([7, 2, 40], name="sample_id"),
+        pd.MultiIndex.from_tuples([(7, 1), (7, 2), (8, 1)]),
+    ],
+)
+@pytest.mark.parametrize("names", [[0, 1, 2], [2019, 2020, 2021], [17, 3, 99], list("abc")])
+def test_numeric_labels_from_pandas_are_no_data(opened, index, names):
+    frame = pd.DataFrame(MATRIX, index, names)
+    pd.testing.assert_frame_equal(restored(opened(frame.to_csv())), frame)
 
 
 @pytest.mark.filterwarnings("ignore::distl1.errors.InputWarning")

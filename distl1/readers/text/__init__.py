@@ -32,7 +32,7 @@ def open_file(
     decimal: str | None = None,
     encoding: str | None = None,
     header: bool | None = None,
-    row_labels: bool | None = None,
+    row_labels: int | None = None,
     skip_rows: int = 0,
 ) -> Field:
     delimiter = _DELIMITER_NAMES.get(delimiter or "", delimiter)
@@ -40,8 +40,9 @@ def open_file(
         raise InputError(f"the delimiter must be one character, tab or space, not {delimiter!r}")
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark must be '.' or ',', not {decimal!r}")
-    if skip_rows < 0:
-        raise InputError(f"skip_rows must not be negative, but it is {skip_rows}")
+    for name, count in (("skip_rows", skip_rows), ("row_labels", row_labels or 0)):
+        if not isinstance(count, int) or count < 0:
+            raise InputError(f"{name} must be a whole number and not negative, but it is {count!r}")
     with file.open() as stream:
         lines = itertools.islice(decode(stream, encoding), skip_rows, None)
         sample = _sample(lines)
@@ -148,7 +149,7 @@ class _Table:
         if any(level[-1].lower() in _TOTALS for level in self.labels.values()):
             note(self.last_line, "looks like a total, but is read as data like any other row")
         if self.used < len(self.columns) and not self.names:
-            note(self.structure.first_line, "the empty cells that end every row are no column")
+            note(self.structure.first_line, "the delimiter that ends every row is ignored")
         if self.spill is None:
             array = np.concatenate(self.blocks)[:, : self.used]
             return Field(array, self._layout(shape), locations=places)

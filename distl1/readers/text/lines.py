@@ -45,6 +45,10 @@ def note(line: int, remark: str) -> None:
     warnings.warn(f"line {line}: {remark}", InputWarning, stacklevel=3)
 
 
+def excerpt(row: Row) -> str:
+    return repr(" ".join(row.cells[:8])[:60])
+
+
 def decode(stream: IO[bytes], encoding: str | None) -> Iterator[Line]:
     """Every line, whatever the compression, the encoding and the line ends."""
     head = _peek(stream)

@@ -9,6 +9,7 @@ from distl1.readers.text.lines import Row, TextError
 _WORDS = ("", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "#n/a", "#na", "<na>", "\\n")
 MISSING = {*_WORDS, "missing", "-", "--", "\u2013", "\u2014", "?", "."}
 _COMMON_MISSING = frozenset(MISSING | set(map(str.upper, MISSING)))
+_TRUTHS = {"true": 1.0, "false": 0.0}  # as pandas, R and spreadsheets write a mask
 
 _GROUP_MARKS = " '\u2019\u00a0\u202f\u2009"
 _PLAIN = str.maketrans("\u2212\u2013dD", "--ee", _GROUP_MARKS)
@@ -27,7 +28,9 @@ _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
 def is_number(cell: str) -> bool:
-    return bool(_NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell))
+    return bool(
+        _NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell) or cell.lower() in _TRUTHS
+    )
 
 
 def is_text(cell: str) -> bool:
@@ -39,7 +42,7 @@ def value(cell: str, decimal: str) -> float | None:
     if cell.lower() in MISSING:
         return math.nan
     if not _NUMBER[decimal].fullmatch(cell):
-        return None
+        return _TRUTHS.get(cell.lower())
     plain = cell.replace(".", "").replace(",", ".") if decimal == "," else cell.replace(",", "")
     return float(plain.translate(_PLAIN))
 

@@ -1,16 +1,14 @@
 """Finding the delimiter, the header and the row labels from the top of a file."""
 
-import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from distl1.readers.text.lines import SPACES, Line, Row, TextError, note, split
-from distl1.readers.text.numbers import is_number, is_text, value
+from distl1.readers.text.lines import SPACES, Line, Row, TextError, excerpt, note, split
+from distl1.readers.text.numbers import is_number, is_text
+from distl1.readers.text.numeric_labels import counted, counts_rows, index_columns, is_header
 
-_INDEX_NAMES = ("", "id", "index", "#", "unnamed: 0", "date", "datetime", "timestamp")
-_LIKELY_INDEX_NAMES = ("time", "t", "year", "month", "day", "frame", "step", "no", "no.", "lat")
 _CELLS_JUDGED = 60  # of each row, so that a very wide file is sniffed as quickly as any
 _WITH_SYMBOL = re.compile(r"(?=.*[%$\u20ac\u00a3(])[-+($\u20ac\u00a3 ]*[\d.,]+[%$\u20ac\u00a3) ]*")
 
@@ -55,10 +53,10 @@ def _usual_width(rows: list[Row]) -> int:
     return Counter(len(row.cells) for row in numeric or rows).most_common(1)[0][0]
 
 
-def find_structure(rows: list[Row], header: bool | None, row_labels: bool | None) -> Structure:
+def find_structure(rows: list[Row], header: bool | None, row_labels: int | None) -> Structure:
     rows = [row for row in rows if any(row.cells)]
     if not any(is_number(cell) for row in rows for cell in row.cells):
-        raise ValueError("it holds no numbers" + (f": {_excerpt(rows[-1])}" if rows else ""))
+        raise ValueError("it holds no numbers" + (f": {excerpt(rows[-1])}" if rows else ""))
     width = _usual_width(rows)
     margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
     if not any(is_text(cell) for row in rows for cell in row.cells[:_CELLS_JUDGED]):
@@ -66,64 +64,75 @@ def find_structure(rows: list[Row], header: bool | None, row_labels: bool | None
     rows, inner = [Row(line, cells[margin:]) for line, cells in rows], width - margin
     full = [row for row in rows if len(row.cells) == inner and any(map(is_number, row.cells))]
     full = full or [row for row in rows if any(map(is_number, row.cells))]
-    labels = 0 if row_labels is False else max(_text_columns(full), bool(row_labels))
+    labels = 0 if row_labels == 0 else max(_text_columns(full), row_labels or 0)
+    if labels >= inner:
+        raise ValueError("it holds no numbers besides its labels")
 
     start = rows.index(next((row for row in full if not _names_columns(row, labels)), full[0]))
     top = _header_above(rows[:start], inner, labels) if header is not False else None
     if top is not None and len(top.cells) < inner and not (labels or header or _is_short(full)):
-        note(top.line, f"skipped as a title, as it does not name every column: {_excerpt(top)}")
+        note(top.line, f"skipped as a title, as it does not name every column: {excerpt(top)}")
         top = None
     if top is None and start and header is not False and _is_printed_frame(rows[start - 1 :]):
         top = rows[start - 1]
-    if top is None and (header or (header is None and _is_numeric_header(rows[start:], labels))):
+    if top is None and (header or (header is None and is_header(rows[start:], labels))):
         top = rows[start]
     if top is None:  # Rows with nothing but gaps belong to the numbers.
         while start and len(rows[start - 1].cells) == inner and _is_gaps(rows[start - 1], labels):
             start -= 1
         _check_title(rows[:start], inner, labels, has_header=False)
+        if row_labels is None and not labels and counts_rows([row.cells[0] for row in full]):
+            note(
+                rows[start].line,
+                "column 1 is read as data: give --row-labels if it labels the rows",
+            )
         return Structure(width, rows[start].line, margin, list(range(labels)), None)
 
     start = rows.index(top) + 1
     _check_title(rows[: start - 1], inner, labels, has_header=True)
-    while start < len(rows) - 1 and _is_second_header(rows[start], labels):
-        note(rows[start].line, f"skipped as a second header: {_excerpt(rows[start])}")
-        start += 1
+    stacked = start > 1 and len(rows[start - 2].cells) == inner and all(rows[start - 2].cells[1:])
+    while start < len(rows) - 1 and _is_second_header(rows[start:], top, labels, stacked):
+        note(rows[start].line, f"skipped as a second header: {excerpt(rows[start])}")
+        start, stacked = start + 1, any(rows[start].cells[1:])
     names = top.cells
     if is_number(names[0]) and any(map(is_text, names)) and not header:
-        note(top.line, f"read as the header (--no-header if it is data): {_excerpt(top)}")
+        note(top.line, f"read as the header (--no-header if it is data): {excerpt(top)}")
     if len(names) == inner - 1 and any(row.cells[-1] for row in full):  # as R writes it
         names = ["", *names]
     names = (names + [""] * inner)[:inner]
     body = [row for row in rows[start:] if len(row.cells) == inner]
-    columns = [] if row_labels is False else _label_columns(Row(top.line, names), body, labels)
+    columns = [] if row_labels == 0 else _label_columns(Row(top.line, names), body, labels)
     return Structure(width, rows[start - 1].line + 1, margin, columns, names)
 
 
 def _is_short(rows: list[Row]) -> bool:
     """Whether a header may lack a cell: R's row labels have no name, nor has a trailing comma."""
     first = [row.cells[0] for row in rows]
-    named = first == _counted(len(rows) + 1)[1:] or any(map(is_text, first))
+    named = counts_rows(first, least=1) or any(map(is_text, first))
     return named or not any(row.cells[-1] for row in rows)
 
 
 def _is_printed_frame(rows: list[Row]) -> bool:
     """Whether these are pandas' numbers for columns and rows, with no cell in the corner."""
     first, *body = (row.cells for row in rows)
-    return first == _counted(len(body[0]) - 1) and [row[0] for row in body] == _counted(len(body))
+    return first == counted(len(body[0]) - 1) and [row[0] for row in body] == counted(len(body))
 
 
-def _is_second_header(row: Row, labels: int) -> bool:
-    cells = row.cells[labels:]
+def _is_second_header(rows: list[Row], header: Row, labels: int, stacked: bool) -> bool:
+    """Whether the first row holds units or, as pandas writes them, another level of names."""
+    first, *body = (row.cells for row in rows)
+    repeats = len(set(header.cells)) < len(header.cells)
+    if repeats and not first[0] and all(first[1:]) and all(row[0] for row in body):
+        return True
+    if stacked and is_text(first[0]) and not any(first[1:]):  # the name of the index
+        return True
+    cells = first[labels:]
     return not any(map(is_number, cells)) and (any(map(is_text, cells)) or set(cells) == {"-"})
 
 
 def _label_columns(header: Row, body: list[Row], leading: int) -> list[int]:
     """Those on the left, an index that its name gives away, and any other with only text."""
-    corner = header.cells[0]
-    if corner.lower() in _INDEX_NAMES and len(header.cells) > 1:
-        leading = max(leading, 1)
-    elif not leading and corner.lower() in _LIKELY_INDEX_NAMES:
-        note(header.line, f"column {corner!r} is read as data: give --row-labels if it is none")
+    leading = index_columns(header, body, leading)
     columns = list(range(leading))
     for number in range(leading, len(header.cells)):
         cells = [row.cells[number] for row in body]
@@ -184,53 +193,6 @@ def _header_above(rows: list[Row], width: int, labels: int) -> Row | None:
     return max(reversed(named), key=merit, default=None)
 
 
-def _is_numeric_header(rows: list[Row], labels: int) -> bool:
-    """Whether the first row, which is mostly numbers, names the columns all the same."""
-    first, *body = rows
-    corner, names = first.cells[0], first.cells[max(labels, 1) :]
-    if not body:
-        return False
-    doubt = "give --header if this line names the columns, or --no-header if it is data"
-    index = [row.cells[0] for row in body]
-    named = corner.lower() in _INDEX_NAMES + _LIKELY_INDEX_NAMES or _are_years(names)
-    if any(map(is_text, names)) or (not labels and is_text(corner) and not named):
-        text = next(filter(is_text, first.cells[labels:]))
-        raise TextError(first.line, f"{text!r} is not a number: correct it, or {doubt}")
-    if (labels and not corner) or (not labels and is_text(corner)):
-        return True
-    steps, below = _steps(names), body[0].cells[max(labels, 1) :]
-    if not corner:  # as pandas writes a plain table
-        return names == _counted(len(names)) and (
-            index == _counted(len(index)) or bool(len(names) > 2 and _steps(index))
-        )
-    if steps and _are_years(first.cells[labels:]) and not _are_years(below):
-        return True
-    if first.cells == _counted(len(first.cells)) and all(
-        re.search("[.,]", cell) for row in body for cell in row.cells if is_number(cell)
-    ):
-        return True
-    if len(names) >= 8 and len(steps) == 1 and not _steps(below):
-        raise TextError(first.line, f"its numbers are evenly spaced, like labels: {doubt}")
-    return False
-
-
-def _counted(count: int) -> list[str]:
-    return list(map(str, range(count)))
-
-
-def _steps(cells: list[str]) -> set[float]:
-    """The differences between numbers that rise throughout, and otherwise none."""
-    numbers = [value(cell.replace(",", "."), ".") for cell in cells if cell]
-    if None in numbers:
-        return set()
-    steps = {round(b - a, 9) for a, b in itertools.pairwise(numbers)}  # type: ignore[operator]
-    return steps if all(step > 0 for step in steps) else set()
-
-
-def _are_years(cells: list[str]) -> bool:
-    return all(re.fullmatch(r"(18|19|20|21)\d\d", cell) for cell in cells if cell)
-
-
 def _check_title(rows: list[Row], width: int, labels: int, has_header: bool) -> None:
     """Lines above the table are a title, unless one may be a row of it."""
     for row in rows:
@@ -243,8 +205,4 @@ def _check_title(rows: list[Row], width: int, labels: int, has_header: bool) -> 
                 "it out with --skip-rows",
             )
         if len(row.cells) == width and any(map(is_number, cells)):
-            note(row.line, f"skipped as part of the title: {_excerpt(row)}")
-
-
-def _excerpt(row: Row) -> str:
-    return repr(" ".join(row.cells[:8])[:60])
+            note(row.line, f"skipped as part of the title: {excerpt(row)}")
