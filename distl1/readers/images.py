@@ -19,7 +19,7 @@ from distl1.readers import pictures
 from distl1.readers.file import Box, File, RawArray, access_to, suffix
 from distl1.readers.pictures import Header, picture_layout
 from distl1.storage import locations
-from distl1.storage.field import Field
+from distl1.storage.field import Encoding, Field
 from distl1.storage.layout import Coordinate
 
 SUFFIXES = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".jp2"}
@@ -35,7 +35,7 @@ def open_many(location: str, files: list[str], root: str | None) -> Field:
     names = sorted(filter(_is_image, named), key=natural_order)
     skipped = sorted(named.keys() - set(names), key=natural_order)
     if not names:
-        found = f", only {_some(skipped)}" if skipped else ""
+        found = f", only {_some(skipped)}: name one file" if skipped else ""
         raise InputError(f"{locations.redact(location)} is no Zarr store and has no images{found}")
     if skipped:
         note = (
@@ -50,20 +50,22 @@ def open_many(location: str, files: list[str], root: str | None) -> Field:
     layout = picture_layout(array.shape, array.dtype, "image", coords)
     # A link may lead out of the folder, to where an output could replace its target.
     places = (root, *(file for file in files if Path(file).is_symlink())) if root else tuple(files)
-    return Field(array, layout, access_to(location), (1, *array.shape[1:]), locations=places)
+    unit = (1, *array.shape[1:])
+    return Field(array, layout, access_to(location), unit, Encoding(array.header.missing), places)
 
 
 def open_file(file: File) -> Field:
     """The frames of a stack or an animation are the columns. A lone picture is the matrix."""
     with file.open() as stream:
         header = pictures.inspect(stream)
-    frames = _Frames(file, header)
+    frames, encoding = _Frames(file, header), Encoding(header.missing)
     if header.frames == 1:
         picture = frames[tuple(slice(0, size) for size in frames.shape)][0]
         layout = picture_layout(picture.shape, picture.dtype, None, {})
-        return Field(picture, layout, locations=(file.location,), sample_dim="x")
+        return Field(picture, layout, encoding=encoding, locations=(file.location,), sample_dim="x")
     layout = picture_layout(frames.shape, frames.dtype, "frame", {})
-    return replace(file.field(_contiguous_stack(file, frames) or frames), layout=layout)
+    field = file.field(_contiguous_stack(file, frames) or frames)
+    return replace(field, layout=layout, encoding=encoding)
 
 
 def natural_order(name: str) -> tuple[list[list[str | int]], str]:
@@ -119,6 +121,7 @@ def _common(names: list[str], headers: list[Header]) -> Header:
     return headers[0]._replace(
         channels=max(header.channels for header in headers),
         alpha=any(header.alpha for header in headers),
+        missing=tuple(sorted({number for header in headers for number in header.missing})),
     )
 
 
@@ -174,6 +177,8 @@ def _contiguous_stack(file: File, frames: _Frames) -> RawArray | None:
         with pictures.open_tiff(stream) as tiff:
             series, *others = tiff.series
             if others or series.dataoffset is None or series.keyframe.axes not in ("YX", "YXS"):
+                return None
+            if pictures.needs_pillow(series.keyframe):
                 return None
             dtype = frames.dtype.newbyteorder(tiff.byteorder)
             return RawArray(file.open, series.dataoffset, frames.shape, dtype)

@@ -11,7 +11,7 @@ from distl1.storage.layout import Coordinate, Layout
 TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 _DEEP_MODES = {"1": "?", "I": "i4", "F": "f4", "I;16": "u2", "I;16L": "u2", "I;16B": "u2"}
-_NETPBM = re.compile(rb"P([56])" + rb"(?:\s|#[^\n]*\n)+(\d+)" * 3 + rb"\s")
+_NETPBM = re.compile(rb"P([2356])" + rb"(?:\s|#[^\n]*\n)+(\d+)" * 3 + rb"\s")
 _ORIENTATION = 0x0112
 
 
@@ -21,6 +21,8 @@ class Header(NamedTuple):
     dtype: np.dtype
     alpha: bool = False
     frames: int = 1
+    pages: tuple[int, ...] = ()  # of a TIFF that has previews between its frames
+    missing: tuple[float, ...] = ()
 
 
 def picture_layout(
@@ -37,15 +39,11 @@ def inspect(stream: IO[bytes]) -> Header:
     head = _head(stream)
     if head.startswith(TIFF_MAGIC):
         with open_tiff(stream) as tiff:
-            page = tiff.pages[0]
-            if not _needs_pillow(page):
-                alpha = any(kind in (1, 2) for kind in page.extrasamples)
-                frames = sum(series.size // page.size for series in tiff.series)
-                size = page.imagelength, page.imagewidth
-                return Header(size, page.samplesperpixel - alpha, page.dtype, alpha, frames)
+            if not needs_pillow(tiff.pages[0]):
+                return _inspect_tiff(tiff)
     if match := _NETPBM.match(head):
         kind, width, height, largest = map(int, match.groups())
-        return Header((height, width), 1 if kind == 5 else 3, np.min_scalar_type(largest))
+        return Header((height, width), 1 if kind in (2, 5) else 3, np.min_scalar_type(largest))
     with _pillow(stream) as image:
         size = image.size[::-1]
         if image.format in ("JPEG", "MPO", "WEBP") and image.getexif().get(_ORIENTATION, 1) > 4:
@@ -60,6 +58,26 @@ def inspect(stream: IO[bytes]) -> Header:
         dtype = np.dtype(_DEEP_MODES.get(image.mode, "u1"))
         alpha = image.has_transparency_data and image.mode not in _DEEP_MODES
         return Header(size, 1 if grey else 3, dtype, alpha, frames)
+
+
+def _inspect_tiff(tiff: Any) -> Header:
+    page = tiff.pages[0]
+    alpha = any(kind in (1, 2) for kind in page.extrasamples)
+    frames, pages = tiff.series[0].size // page.size, []
+    if len(tiff.pages) > frames:
+        pages = [other for other in tiff.pages if not other.keyframe.is_reduced]
+        if any((other.shape, other.dtype) != (page.shape, page.dtype) for other in pages):
+            raise ValueError("its pages differ in size or bit depth")
+    nodata = float(page.tags.valueof("GDAL_NODATA", "nan"))  # of a GeoTIFF
+    return Header(
+        (page.imagelength, page.imagewidth),
+        page.samplesperpixel - alpha,
+        page.dtype,
+        alpha,
+        len(pages) or frames,
+        tuple(other.index for other in pages),
+        () if np.isnan(nodata) else (nodata,),
+    )
 
 
 def decode(stream: IO[bytes], header: Header, frames: range) -> list[np.ndarray]:
@@ -78,11 +96,14 @@ def _decode(stream: IO[bytes], header: Header, frames: range) -> list[np.ndarray
     head = _head(stream)
     if head.startswith(TIFF_MAGIC):
         with open_tiff(stream) as tiff:
-            if not _needs_pillow(tiff.pages[0]):
-                pages = [tiff.pages[number] for number in frames]
+            if not needs_pillow(tiff.pages[0]):
+                pages = [tiff.pages[header.pages[n] if header.pages else n] for n in frames]
                 return [np.moveaxis(p.asarray(), 0, -1 if p.axes[0] == "S" else 0) for p in pages]
     # Pillow would stretch or cut these to 8 bits.
     if match := _NETPBM.match(head):
+        if match[1] in b"23":  # in decimal digits
+            digits = re.sub(rb"#.*", b"", stream.read()[match.end() :])
+            return [np.array(digits.split()).astype(header.dtype)]
         count = header.size[0] * header.size[1] * header.channels
         return [np.frombuffer(stream.read(), header.dtype.newbyteorder(">"), count, match.end())]
     if _is_deep_png(head):
@@ -121,8 +142,10 @@ def _pillow(stream: IO[bytes]) -> Any:
         raise OSError("it is not an image, or it is damaged") from None
 
 
-def _needs_pillow(page: Any) -> bool:
-    return page.photometric.name == "SEPARATED"  # CMYK
+def needs_pillow(page: Any) -> bool:
+    """CMYK, or numbers into a palette. ImageJ's palette only tints the measured values."""
+    indexed = page.photometric.name == "PALETTE" and page.bitspersample <= 8
+    return page.photometric.name == "SEPARATED" or (indexed and not page.parent.is_imagej)
 
 
 def _is_deep_png(head: bytes) -> bool:

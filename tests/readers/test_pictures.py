@@ -107,6 +107,39 @@ def test_a_tiff_stack(tmp_path, options):
     same(open_source(tmp_path / "stack.tif").read(ALL, slice(2, 6))[0], columns(stack)[:, 2:])
 
 
+def test_previews_in_a_tiff_are_no_frames(tmp_path):
+    stack = numbers(4, 6, 8, dtype="u1")
+    for name, kind in (("previews.tif", 1), ("mixed.tif", 0)):
+        with tifffile.TiffWriter(tmp_path / name) as tiff:
+            for pixels in stack:
+                tiff.write(pixels, metadata=None)
+                tiff.write(pixels[::2, ::2], subfiletype=kind, metadata=None)
+    same(read(tmp_path / "previews.tif"), columns(stack))
+    with pytest.raises(InputError, match="pages differ in size"):
+        open_source(tmp_path / "mixed.tif")
+
+
+def test_a_tiff_palette_gives_colours_unless_it_is_imagejs(tmp_path):
+    pixels = numbers(4, 5, 3, dtype="u1")
+    Image.fromarray(pixels).quantize().save(tmp_path / "a.tif")
+    same(read(tmp_path), columns([pixels]))
+    tint = np.arange(768, dtype="u2").reshape(3, 256) * 80
+    tifffile.imwrite(tmp_path / "a.tif", pixels[..., 0], colormap=tint, imagej=True)
+    same(read(tmp_path / "a.tif"), pixels[..., 0])
+
+
+def test_nodata_of_a_geotiff_is_missing(tmp_path):
+    tag = ("GDAL_NODATA", "s", 0, "-9999", True)
+    tifffile.imwrite(tmp_path / "a.tif", np.float32([[1, -9999], [3, 4]]), extratags=[tag])
+    same(read(tmp_path / "a.tif"), [[1, np.nan], [3, 4]])
+    same(read(tmp_path).T, [[1, np.nan, 3, 4]])
+
+
+def test_netpbm_in_digits_is_not_stretched(tmp_path):
+    (tmp_path / "a.pgm").write_text("P2\n# a remark\n2 2\n1023\n0 7\n300 1000\n")
+    same(read(tmp_path / "a.pgm"), [[0, 7], [300, 1000]])
+
+
 def test_an_animation(tmp_path):
     stack = numbers(3, 4, 5, 3, dtype="u1")
     first, *rest = map(Image.fromarray, stack)
@@ -117,7 +150,8 @@ def test_an_animation(tmp_path):
 def save_video(path, stack, codec, pixel_format):
     with av.open(str(path), "w") as container:
         stream = container.add_stream(codec, rate=10, options={"g": "5", "bf": "2"})
-        stream.height, stream.width, stream.pix_fmt = *stack.shape[1:3], pixel_format
+        context = stream.codec_context
+        context.height, context.width, context.pix_fmt = *stack.shape[1:3], pixel_format
         for pixels in stack:
             frame = av.VideoFrame.from_ndarray(pixels, "rgb24" if pixels.ndim == 3 else "gray")
             container.mux(stream.encode(frame))
