@@ -17,7 +17,7 @@ Mask = Annotated[
 ]
 Variable = Annotated[str | None, typer.Option(help="The data's name in a file of several arrays.")]
 MaskVariable = Annotated[
-    str | None, typer.Option(help="The mask's name, in --mask or else in SOURCE.")
+    str | None, typer.Option(help="The mask's name, in --mask or else in SOURCE. '' for none.")
 ]
 Missing = Annotated[
     list[float] | None, typer.Option(help="A stored number that means missing. May be repeated.")

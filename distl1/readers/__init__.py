@@ -31,7 +31,7 @@ def open_source(
     decimal: str | None = None,
     encoding: str | None = None,
     header: bool | None = None,
-    row_labels: bool | None = None,
+    row_labels: bool | int | None = None,
     skip_rows: int | None = None,
 ) -> Source:
     """Open an array, a path, a glob or a URL as the input of `factorize`.
@@ -41,14 +41,16 @@ def open_source(
     X, mask
         The data and its weights, of one shape. NaN, and a weight of 0, mean missing.
     variable, mask_variable
-        Their names in a file that holds several. A `W` beside an `X` or `M` is the default mask.
+        Their names in a file that holds several. A `W` beside an `X` or `M` is the default mask,
+        and `mask_variable=""` leaves it out.
     missing
         A stored number, or several, that stands for a missing value.
     sample_dim
         The name or number of the dimension that gives the columns. By default a matrix stays as
         it is, and a larger array is factored along `time`, or else along its first dimension.
     delimiter, decimal, encoding, header, row_labels, skip_rows
-        For delimited text, where what is detected is wrong or ambiguous.
+        For delimited text, where what is detected is wrong or ambiguous. `row_labels` may be the
+        number of columns that label the rows.
     """
     text = {
         "delimiter": delimiter,
@@ -74,7 +76,7 @@ def open_source(
             X if mask is None else Source(X.values, aligned(_open_mask(mask, None, {}), X.layout))
         )
 
-    weights = None if mask is None else _open_mask(mask, mask_variable, text)
+    weights = None if mask is None else _open_mask(mask, mask_variable or None, text)
     with _opened(X, text, variable, mask_variable) as found:
         values, companion = _choose(found, variable, mask_variable, mask is None)
     weights = weights or companion
@@ -116,6 +118,7 @@ def _opened(item: Any, text: dict[str, Any], *names: str | None) -> Iterator[Fie
 def _choose(
     found: Field | Catalog, variable: str | None, mask_variable: str | None, with_mask: bool
 ) -> tuple[Field, Field | None]:
+    with_mask = with_mask and mask_variable != ""
     mask_variable = mask_variable if with_mask else None
     if isinstance(found, Field):
         if variable is not None or mask_variable is not None:

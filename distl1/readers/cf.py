@@ -12,7 +12,10 @@ from distl1.readers.catalog import Catalog, Entry
 from distl1.storage.field import Encoding, Field
 from distl1.storage.layout import Coordinate
 
-NETCDF_UNWRITTEN = (9.969209968386869e36,)
+# What NetCDF stores for a masked or unwritten entry. Its defaults for bytes and unsigned
+# integers are left out, as they are also what a saturated sensor gives.
+_DEFAULT_FILL = dict.fromkeys(("f4", "f8"), 9.969209968386869e36)
+_DEFAULT_FILL |= {"i2": 1 - 2**15, "i4": 1 - 2**31, "i8": 2 - 2**63}
 
 _ENCODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 # Readers would blank the parts of a residual or a fit that lie outside the data's valid range.
@@ -25,7 +28,7 @@ class Variable(NamedTuple):
     dims: tuple[str, ...]  # empty if they have no names
     attrs: dict[str, Any]
     open: Callable[[], Field]  # the bare stored numbers
-    unwritten: tuple[float, ...] = ()  # what floats that were never written read as
+    netcdf: bool = False
 
 
 def split_attrs(attrs: Mapping[str, Any], dtype: np.dtype) -> tuple[Encoding, dict[str, Any]]:
@@ -39,6 +42,10 @@ def split_attrs(attrs: Mapping[str, Any], dtype: np.dtype) -> tuple[Encoding, di
             raise InputError(f"the attribute {name} is {attrs[name]!r}, not a number") from None
 
     missing = [m for m in numbers("_FillValue") + numbers("missing_value") if not np.isnan(m)]
+    declared = np.ravel(attrs.get("missing_value", []))
+    if declared.dtype == np.float32 and dtype.itemsize == 8:
+        # Beside float64 data, 1e20 as a float32 is another number than the 1e20 in the data.
+        missing += [float(str(m)) for m in declared if not np.isnan(m)]
     encoding = Encoding(
         tuple(dict.fromkeys(missing)),
         scale=float((numbers("scale_factor") or [1])[0]),
@@ -66,8 +73,9 @@ def decoded(variables: Mapping[str, Variable], path: str) -> Field:
     variable = variables[path]
     field = variable.open()
     encoding, attrs = split_attrs(variable.attrs, variable.dtype)
-    if variable.dtype.kind == "f" and variable.dtype.itemsize > 2 and not encoding.missing:
-        encoding = replace(encoding, missing=variable.unwritten)
+    fill = _DEFAULT_FILL.get(variable.dtype.str[1:])
+    if variable.netcdf and fill and not (encoding.missing or encoding.unsigned):
+        encoding = replace(encoding, missing=(fill,))
     if len(set(variable.dims)) != len(variable.shape):
         return replace(field, encoding=encoding)
     sizes, coords = dict(zip(variable.dims, variable.shape, strict=True)), {}

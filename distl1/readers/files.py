@@ -112,11 +112,7 @@ def _open_file(file: File, options: dict[str, Any]) -> Field | Catalog:
     if head.startswith((b"CDF\1", b"CDF\2", b"CDF\5")):
         return netcdf.open_file(file)
     if is_hdf5:
-        # Only h5py reads parts of a remote file, and only NetCDF's library has all its filters.
-        prefer_h5py = locations.is_url(file.path) or not find_spec("netCDF4")
-        if file.suffix in _NETCDF_SUFFIXES and not (prefer_h5py and find_spec("h5py")):
-            return netcdf.open_file(file)
-        return hdf5.open_file(file)
+        return (netcdf if _suits_netcdf_library(file) else hdf5).open_file(file)
     if file.suffix in images.SUFFIXES:
         return images.open_file(file)
     if file.suffix in video.SUFFIXES:
@@ -126,6 +122,20 @@ def _open_file(file: File, options: dict[str, Any]) -> Field | Catalog:
     if head.startswith((b"PAR1", b"ARROW1", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"this kind of table is not supported: {_TABLE_ADVICE}")
     return text.open_file(file, **options)
+
+
+def _suits_netcdf_library(file: File) -> bool:
+    """Only it has all of NetCDF's filters, and only h5py reads parts of a remote file.
+
+    It also crashes the process on the strings of a file that is open already, as in xarray.
+    """
+    if file.suffix not in _NETCDF_SUFFIXES:
+        return False
+    if not find_spec("h5py"):
+        return True
+    if locations.is_url(file.path) or not find_spec("netCDF4"):
+        return False
+    return not hdf5.has_readable_strings(file)
 
 
 def _open_archive(file: File) -> Field | Catalog:

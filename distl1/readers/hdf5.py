@@ -46,6 +46,19 @@ def open_file(file: File) -> Catalog:
     return cf.catalog(variables)
 
 
+def has_readable_strings(file: File) -> bool:
+    """Whether there are strings of varying length, and no filter that h5py lacks."""
+    h5py = require("h5py", "hdf5")
+    with opened(file) as root:
+        nodes: list[Any] = []
+        root.visititems(lambda _, node: nodes.append(node))
+        datasets = [node for node in nodes if isinstance(node, h5py.Dataset)]
+        lists = [dataset.id.get_create_plist() for dataset in datasets]
+        filters = {p.get_filter(i)[0] for p in lists for i in range(p.get_nfilters())}
+        strings = any(dataset.dtype.hasobject for dataset in datasets)
+        return strings and all(map(h5py.h5z.filter_avail, filters))
+
+
 def open_dataset(dataset: Any) -> Field:
     """A dataset of a file that the user has open."""
     file = dataset.file.filename
@@ -70,8 +83,8 @@ def _variable(dataset: Any, opener: Any) -> cf.Variable:
         if np.asarray(value).dtype.kind not in "iuf":
             attrs |= plain_attrs({key: value})
     names = tuple(dims) if all(dims) else ()
-    unwritten = cf.NETCDF_UNWRITTEN if "_NCProperties" in dataset.file.attrs else ()
-    return cf.Variable(dataset.shape, dataset.dtype, names, attrs, opener, unwritten)
+    netcdf = "_NCProperties" in dataset.file.attrs
+    return cf.Variable(dataset.shape, dataset.dtype, names, attrs, opener, netcdf)
 
 
 class _Dataset:

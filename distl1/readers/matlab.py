@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -35,8 +36,11 @@ def open_file(file: File, version_7_3: bool) -> Catalog:
 
 
 def _load(file: File, name: str) -> Any:
+    loadmat = require("scipy.io", "matlab").loadmat
+    # SciPy has this option since 1.15, and later ones warn about a sparse matrix without it.
+    options = {"spmatrix": False} if "spmatrix" in signature(loadmat).parameters else {}
     with file.open() as stream:
-        return require("scipy.io", "matlab").loadmat(stream, variable_names=[name])[name]
+        return loadmat(stream, variable_names=[name], **options)[name]
 
 
 def _loaded(file: File, name: str, dtype: np.dtype) -> Field:

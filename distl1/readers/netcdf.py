@@ -48,7 +48,7 @@ def _variables(file: File, group: Any) -> Iterator[tuple[str, cf.Variable]]:
         opener = partial(file.field, array, tuple(chunks) if isinstance(chunks, list) else None)
         attrs = {key: variable.getncattr(key) for key in variable.ncattrs()}
         dims = variable.dimensions
-        yield path, cf.Variable(variable.shape, dtype, dims, attrs, opener, cf.NETCDF_UNWRITTEN)
+        yield path, cf.Variable(variable.shape, dtype, dims, attrs, opener, netcdf=True)
     for child in group.groups.values():
         yield from _variables(file, child)
 

@@ -1,4 +1,5 @@
 import pickle
+import subprocess
 import sys
 import tracemalloc
 
@@ -60,6 +61,7 @@ def test_variables_and_masks(tmp_path, name):
     same(source.read(slice(4, 6), slice(1, 4))[0], np.where(X % 2, X, nan)[4:6, 1:4])
     same(values(source), np.where(X % 2, X, nan))
     same(read(path, variable="other"), X + 1)
+    same(read(path, mask_variable="", variable="M"), X)
     same(read(path, variable="other", mask_variable="M"), np.where(X, X + 1, nan))
     same(read(X, path), np.where(X % 2, X, nan))
     with pytest.raises(InputError, match=r"no variable 'Q', only .*other \(7 x 5\)"):
@@ -151,9 +153,30 @@ def test_every_way_to_be_missing_in_netcdf(tmp_path):
         counts = file.createVariable("counts", "i1", ("a", "b"), fill_value=-1)
         counts[:] = [[0, -56, -1], [1, 2, 3]]
         counts._Unsigned = "true"
+        packed = file.createVariable("packed", "i2", ("a", "b"))
+        packed.scale_factor = 0.5
+        packed[:] = np.ma.masked_equal([[1, 2, 3], [4, 5, 6]], 2)
+        double = file.createVariable("double", "f8", ("a", "b"))
+        double[:] = [[1, 1e20, 3], [4, 5, 6]]
+        double.setncattr("missing_value", np.float32(1e20))
+    for name in ("packed", "double"):
+        same(read(path, variable=name), [[1, nan, 3], [4, 5, 6]])
     same(read(path, variable="mixed", missing=-1), [[nan, nan, 1], [nan, nan, nan]])
     same(read(path, variable="unwritten"), [[1, 2, 3], [nan, nan, nan]])
     same(read(path, variable="counts"), [[0, 200, nan], [1, 2, 3]])
+
+
+def test_netcdf_with_text_labels_that_xarray_has_open(tmp_path):
+    coords = {"site": list("abcd"), "kind": list("uvwxyz")}
+    xr.DataArray(numbers(4, 6), coords).to_netcdf(path := tmp_path / "a.nc")
+    code = """if True:
+        import sys, netCDF4, distl1
+        held = netCDF4.Dataset(sys.argv[1])
+        held["site"][:], held["kind"][:]
+        for _ in range(3):
+            assert distl1.read(sys.argv[1]).layout.line_labels("site") == list("abcd")
+    """
+    subprocess.run([sys.executable, "-c", code, path], check=True)  # The fault is a crash.
 
 
 def test_hdf5_groups_and_open_datasets(tmp_path):
