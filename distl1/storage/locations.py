@@ -1,5 +1,6 @@
 """A *location* is a local path or an fsspec URL, held as a plain `str`."""
 
+import atexit
 import contextlib
 import glob
 import os
@@ -19,6 +20,8 @@ Location = str | os.PathLike[str]
 _URL = re.compile(r"^(?:\w+::)*[a-zA-Z][a-zA-Z0-9+.-]+://")
 _USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
 _QUERY = re.compile(r"(https?://[^\s?]*)\?[^\s'\"]*")
+
+_closed_at_exit: set[int] = set()  # fsspec keeps one file system for each set of options
 
 
 def is_url(location: str) -> bool:
@@ -76,7 +79,20 @@ def zarr_store(location: str, *, read_only: bool = True) -> "Store":
     if not is_url(location):
         return LocalStore(location, read_only=read_only)
     filesystem(location)  # Names the extra if the protocol needs one.
-    return FsspecStore.from_url(location, storage_options=_options(location), read_only=read_only)
+    store = FsspecStore.from_url(location, storage_options=_options(location), read_only=read_only)
+    if store.fs.cachable and id(store.fs) not in _closed_at_exit:
+        _closed_at_exit.add(id(store.fs))
+        atexit.register(_close_session, store.fs)
+    return store
+
+
+def _close_session(fs: Any) -> None:
+    """Neither Zarr nor fsspec closes it, and aiohttp would complain as the process ends."""
+    from zarr.core.sync import sync
+
+    if session := getattr(fs, "_s3", None) or getattr(fs, "_session", None):
+        with contextlib.suppress(Exception):
+            sync(session.close(), timeout=2)
 
 
 def exists(location: str) -> bool:

@@ -2,6 +2,8 @@ import contextlib
 import functools
 import http.server
 import pickle
+import subprocess
+import sys
 import threading
 
 import av
@@ -14,7 +16,7 @@ import zarr
 from PIL import Image
 from werkzeug.serving import make_server
 
-from distl1.errors import InputError, JobError
+from distl1.errors import InputError, JobError, MissingExtra
 from distl1.readers import open_source
 from distl1.storage import locations
 from tests.s3 import bucket, s3_server  # noqa: F401
@@ -69,6 +71,23 @@ def test_s3(folder, bucket):  # noqa: F811
         source.read(ALL, ALL)
     with pytest.raises(InputError, match="does not exist"):
         open_source(f"{bucket}/x.zarr")
+
+
+def test_a_process_that_read_remote_stores_ends_quietly(folder, bucket):  # noqa: F811
+    fs, path = locations.filesystem(bucket)
+    fs.put(f"{folder}/x.zarr/", f"{path}/x.zarr", recursive=True)
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=folder)
+    with serving(http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler)) as url:
+        code = f"import distl1; distl1.read('{url}/x.zarr'), distl1.read('{bucket}/x.zarr')"
+        ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (ended.returncode, ended.stderr) == (0, "")
+
+
+@pytest.mark.parametrize(("module", "extra"), [("aiohttp", "http"), ("s3fs", "s3")])
+def test_a_url_names_the_extra_that_it_needs(monkeypatch, module, extra):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(MissingExtra, match=f"'{extra}' extra"):
+        open_source(f"{extra}://127.0.0.1/x.npy")
 
 
 def test_a_web_server_with_listings_and_without_ranges(folder):
