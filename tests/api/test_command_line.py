@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 import warnings
 
 import dask
@@ -168,9 +169,13 @@ def test_ctrl_c_stops_a_fit_and_its_workers(tmp_path, out):
         log = fit.stderr.read()
     assert fit.returncode == 130
     assert "Traceback" not in log and log.endswith("stopped by SIGINT\n")
-    psutil.wait_procs(children, timeout=5)
     assert len(children) >= 2
-    assert all(c.status() == psutil.STATUS_ZOMBIE for c in children if c.is_running())
+    deadline = time.monotonic() + 60
+    for child in children:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            while child.status() != psutil.STATUS_ZOMBIE:  # A container may never reap it.
+                assert time.monotonic() < deadline
+                time.sleep(0.01)
     with warnings.catch_warnings(action="ignore", category=distl1.ConvergenceWarning):
         resumed, iterations = resume(source, 8, output=out, **options)
         assert_same_fit(resumed, distl1.factorize(source, 8, **options))

@@ -155,7 +155,8 @@ def test_with_overwrite_only_the_same_job_is_resumed(X, out):
 def test_a_damaged_checkpoint_is_never_used(X, out):
     interrupt(X, 2, 3, output=out)
     content = bytearray((out / "checkpoint.npz").read_bytes())
-    content[len(content) // 2] ^= 1
+    largest = max(read_checkpoint(str(out)).arrays.values(), key=np.size)
+    content[content.index(largest.tobytes())] ^= 1
     (out / "checkpoint.npz").write_bytes(content)
     with pytest.raises(JobError, match=r"checkpoint .* is damaged"):
         resume(X, 2, output=out)

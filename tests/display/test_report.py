@@ -3,7 +3,6 @@ import os
 import re
 import shutil
 import subprocess
-import sys
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -14,6 +13,7 @@ import xarray as xr
 
 import distl1
 from distl1.display.report import write_report
+from tests.api import helpers
 from tests.problems import corrupted
 
 LABELS = ["<script>a=1</script>", "=SUM(A1:A9)", r"$\nope$ & $5", '"><img src=x>', "温度"]
@@ -89,12 +89,14 @@ def test_a_browser_decodes_every_figure_and_keeps_labels_as_text(report, tmp_pat
     assert re.findall("<title>(.*)</title>", dom.stdout) == ["true,true,true,true 0 true"]
 
 
-def test_the_command_reports_a_fit_whose_input_is_gone_or_has_moved(stored, tmp_path):
+def test_the_command_reports_a_fit_whose_input_is_gone_or_has_moved(
+    stored, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "<b>x.npy").rename(tmp_path / "moved.npy")
 
     def run(*options):
-        command = [sys.executable, "-m", "distl1", "report", "fit.zarr", *options]
-        subprocess.run(command, cwd=tmp_path, check=True)
+        assert helpers.run(capsys, "report", "fit.zarr", *options)[0] == 0
         return Page((tmp_path / "report.html").read_text("utf-8"))
 
     page = run()

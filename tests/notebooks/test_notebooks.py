@@ -1,6 +1,7 @@
 """Run each notebook at a small size, and check that its story comes true."""
 
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import nbformat
 import pytest
@@ -34,8 +35,12 @@ def execute():
             client.execute_cell(cell, index)
         return [cell.get("outputs", []) for cell in client.nb.cells[1:]]
 
-    with client.setup_kernel(cwd=FOLDER):
-        yield run
+    # Jupyter picks its ports seconds before it binds them. A socket's path must be short.
+    with TemporaryDirectory() as folder:
+        manager = client.create_kernel_manager()
+        manager.transport, manager.ip = "ipc", f"{folder}/kernel"
+        with client.setup_kernel(cwd=FOLDER, cleanup_kc=True):
+            yield run
 
 
 @pytest.mark.parametrize("name", STORIES)
