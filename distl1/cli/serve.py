@@ -38,7 +38,7 @@ def command(
     """Run the job service, on a cluster of its own or on an existing one."""
     for module in ("fastapi", "fastapi_swagger", "uvicorn", "prometheus_client", "h5py"):
         require(module, "service")
-    from distl1.execution.limits import machine_memory, parse_memory, thread_count
+    from distl1.execution.limits import parse_memory, thread_count
     from distl1.service.server import serve
 
     token = read_token()
@@ -55,7 +55,7 @@ def command(
         state=(state or Path(root, ".distl1")).resolve(),
         max_running=max_running,
         max_queued=max_queued,
-        job_memory=parse_memory(job_memory) or machine_memory() // (max_running + 2),
+        job_memory=_job_memory(job_memory, max_running),
         scratch=scratch and _real(scratch),
         workers=workers,
         memory_limit=parse_memory(memory_limit),
@@ -65,15 +65,32 @@ def command(
     serve(config, host, port, token)
 
 
+def _job_memory(chosen: str | None, max_running: int) -> int:
+    """With too little, no process would get as far as taking a job from the queue."""
+    from distl1.execution.budget import RUNTIME_BYTES
+    from distl1.execution.limits import format_bytes, machine_memory, parse_memory
+
+    size = parse_memory(chosen) or machine_memory() // (max_running + 2)
+    if size < RUNTIME_BYTES:
+        raise InputError(
+            f"a job's process needs at least {format_bytes(RUNTIME_BYTES)}, not "
+            f"{format_bytes(size)}: raise --job-memory{'' if chosen else ' or lower --max-running'}"
+        )
+    return size
+
+
 def _real(location: str) -> str:
     location = locations.normalise(location)
     return location if locations.is_url(location) else os.path.realpath(location)
 
 
 def _existing_root(location: str) -> str:
+    from distl1.storage.result import storage_errors
+
     root = _real(location)
-    fs, path = locations.filesystem(root)
-    # A prefix need not hold anything yet, but its bucket has to be there.
-    if not fs.isdir(path.partition("/")[0] if locations.is_url(root) else path):
-        raise InputError(f"--root {location} is no folder, and in no bucket that exists")
+    with storage_errors("read", root):
+        fs, path = locations.filesystem(root)
+        # A prefix need not hold anything yet, but its bucket has to be there.
+        if not fs.isdir(path.partition("/")[0] if locations.is_url(root) else path):
+            raise InputError(f"--root {location} is no folder, and in no bucket that exists")
     return root

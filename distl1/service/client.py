@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 from distl1.errors import InputError, JobError, require
 from distl1.records import Progress
-from distl1.service.config import TOKEN_VARIABLE, is_loopback, read_token
+from distl1.service.config import LARGEST_PAGE, TOKEN_VARIABLE, is_loopback, read_token
 from distl1.storage.locations import redact
 
 SECONDS_BETWEEN_POLLS = 0.25
@@ -60,8 +60,15 @@ class Client:
         return self._send("POST", f"{_path(job_id)}/cancel").json()
 
     def newest(self, limit: int, state: str | None) -> Json:
-        query = {"limit": limit} | ({"state": state} if state else {})
-        return self._send("GET", "jobs", params=query).json()
+        jobs: list[Json] = []
+        query: Json = {"state": state} if state else {}
+        while True:
+            query["limit"] = min(limit - len(jobs), LARGEST_PAGE)
+            page = self._send("GET", "jobs", params=query).json()
+            jobs += page["jobs"]
+            if len(jobs) >= limit or not page["next"]:
+                return page | {"jobs": jobs}
+            query["before"] = page["next"]
 
     def wait(self, job_id: str, report: Callable[[Progress], None]) -> Json:
         """Follow a job to its end, also across a restart of the service."""

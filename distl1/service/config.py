@@ -9,6 +9,7 @@ from distl1.errors import InputError
 
 TOKEN_VARIABLE = "DISTL1_TOKEN"
 DEFAULT_PORT = 8000
+LARGEST_PAGE = 1000  # jobs in one answer
 
 
 @dataclass(frozen=True)

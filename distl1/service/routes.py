@@ -13,6 +13,7 @@ from fastapi.security import HTTPBearer
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from distl1.service import confinement, gate
+from distl1.service.config import LARGEST_PAGE
 from distl1.service.schemas import Job, JobPage, Problem, Refusal, State, Submission
 from distl1.service.supervisor import Supervisor
 from distl1.service.tasks import Download
@@ -70,7 +71,7 @@ def submit_job(
 def list_jobs(
     service: Service,
     state: State | None = None,
-    limit: Annotated[int, Query(ge=1, le=1000)] = 100,
+    limit: Annotated[int, Query(ge=1, le=LARGEST_PAGE)] = 100,
     before: Annotated[str | None, Query(description="Only jobs older than this one.")] = None,
 ) -> JobPage:
     jobs = service.database.newest(limit + 1, state, before)
@@ -155,13 +156,22 @@ async def readiness(service: Service) -> dict[str, str]:
 def _invalid(request: Request, error: Exception) -> Response:
     """One line, like every other refusal, and without an echo of the input."""
     assert isinstance(error, RequestValidationError)
-    faults = (
-        f"{fault['loc'][:2][-1]!a}: {fault['msg']}"
-        if fault["type"] != "json_invalid"
-        else "the body is not valid JSON"
-        for fault in error.errors()
-    )
-    return gate.answer(request, Refusal(422, "; ".join(faults)))
+    faults: dict[str, str] = {}
+    for fault in error.errors():
+        field, text = ascii(fault["loc"][:2][-1]), fault["msg"]
+        if fault["type"] == "json_invalid":
+            faults[field] = "the body is not valid JSON"
+        elif field not in faults:
+            faults[field] = f"{field}: {text}"
+        elif text not in faults[field]:  # A field of several types has a fault for each.
+            faults[field] += f", or {text.removeprefix('Input should be ')}"
+    return gate.answer(request, Refusal(422, "; ".join(faults.values())))
+
+
+def _failed(request: Request, error: Exception) -> Response:
+    """For a full disk or a bucket out of reach. The server logs the traceback."""
+    detail = f"the service failed ({type(error).__name__}): see its log"
+    return gate.answer(request, Refusal(500, detail))
 
 
 def make_app(supervisor: Supervisor, token: str | None) -> FastAPI:
@@ -185,6 +195,7 @@ def make_app(supervisor: Supervisor, token: str | None) -> FastAPI:
     app.state.supervisor = supervisor
     app.add_exception_handler(Refusal, gate.answer)
     app.add_exception_handler(RequestValidationError, _invalid)
+    app.add_exception_handler(Exception, _failed)
     app.include_router(guarded)
     app.include_router(probes)
     app.add_middleware(gate.Gate, token=token, metrics=supervisor.metrics)

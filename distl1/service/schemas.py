@@ -28,7 +28,7 @@ class Submission(BaseModel):
     output: Name = Field(description="The Zarr store to write, relative to the root.")
     mask: Name | None = Field(None, description="The weights, relative to the root.")
     variable: Name | None = None
-    mask_variable: Name | None = None
+    mask_variable: Name | Literal[""] | None = Field(None, description="Empty for no mask.")
     missing: float | list[float] | None = Field(None, description="Values that stand for a gap.")
     sample_dim: Name | int | None = None
     delimiter: Annotated[str, Field(min_length=1, max_length=8)] | None = None

@@ -127,7 +127,12 @@ def write_download(caller: Caller, config: Config, job: Job, what: Download, pat
         from distl1.display.report import write_report
 
         # The input that the store names could be anywhere, so the job's own is opened.
-        write_report(distl1.load(output, source=_open_source(config, job.request)), path)
+        source = _open_source(config, job.request)
+        with _collected_warnings() as doubts:
+            fit = distl1.load(output, source=source)
+        if doubts:  # A client would never see the warning, only a report on other data.
+            raise InputError(doubts[0])
+        write_report(fit, path)
 
 
 def _open_source(config: Config, request: Submission) -> "Source":
