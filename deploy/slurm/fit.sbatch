@@ -11,6 +11,9 @@
 #SBATCH --requeue
 set -euo pipefail
 
+# A quarter of each task's memory is left over, for the scheduler and the driver on the first node.
+memory=$((SLURM_CPUS_PER_TASK * ${SLURM_MEM_PER_CPU:?ask for memory with --mem-per-cpu} * 3 / 4))
+
 private=$(mktemp -d "$PWD/.distl1-$SLURM_JOB_ID-XXXXXX")
 trap 'kill $(jobs -p) 2>/dev/null || true; wait; rm -rf "$private"' EXIT
 
@@ -27,11 +30,9 @@ done
 dask scheduler --scheduler-file "$private/scheduler.json" --protocol tls \
     --host "$SLURMD_NODENAME" --port 0 --no-dashboard --dashboard-address 127.0.0.1:0 &
 
-# A quarter of each task's memory is left over, for the scheduler and the driver on the first node.
 srun --cpus-per-task "$SLURM_CPUS_PER_TASK" \
     dask worker --scheduler-file "$private/scheduler.json" --protocol tls \
-    --nthreads "$SLURM_CPUS_PER_TASK" \
-    --memory-limit "$((SLURM_CPUS_PER_TASK * SLURM_MEM_PER_CPU * 3 / 4))MiB" \
+    --nthreads "$SLURM_CPUS_PER_TASK" --memory-limit "${memory}MiB" \
     --no-dashboard --dashboard-address 127.0.0.1:0 &
 
 distl1 fit "$@" --resume --scheduler-file "$private/scheduler.json"
