@@ -1,6 +1,8 @@
 """Real processes for the tests of the service and of deploy/."""
 
+import atexit
 import contextlib
+import functools
 import io
 import os
 import re
@@ -31,7 +33,8 @@ def environment(**variables):
     """This process's, with the virtual environment first on the PATH and no settings of distl1."""
     inherited = {name: text for name, text in os.environ.items() if not name.startswith("DISTL1_")}
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    return inherited | {"PATH": path} | variables
+    patient = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "120s"}  # A scheduler may start late.
+    return inherited | {"PATH": path} | patient | variables
 
 
 def until(condition, seconds=150):
@@ -43,8 +46,16 @@ def until(condition, seconds=150):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    """On Linux it stays bound, so a server can ask for it but nobody gets it by chance."""
+    holder = socket.socket()
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    port = holder.getsockname()[1]
+    if sys.platform == "linux":
+        atexit.register(holder.close)
+    else:
+        holder.close()
+    return port
 
 
 def store(location, X):
@@ -54,6 +65,11 @@ def store(location, X):
 def undisturbed(X, request):
     settings = {name: value for name, value in request.items() if name not in ("source", "output")}
     return distl1.factorize(X, **settings, client=False)
+
+
+@functools.cache
+def brief_fit():
+    return undisturbed(LARGE, BRIEF)
 
 
 def same_factors(found, fit):
@@ -122,7 +138,8 @@ class Process:
 class Api(httpx.Client):
     def __init__(self, url, token=TOKEN):
         headers = {"Authorization": f"Bearer {token}"} if token else {}
-        super().__init__(base_url=url, headers=headers, timeout=120, trust_env=False)
+        fresh = httpx.Limits(max_keepalive_connections=0)  # An idle one may close as it is reused.
+        super().__init__(base_url=url, headers=headers, timeout=120, limits=fresh, trust_env=False)
 
     def answers(self, path):
         with contextlib.suppress(httpx.TransportError):
@@ -155,10 +172,18 @@ class Api(httpx.Client):
         self.post(f"/jobs/{job_id}/cancel").raise_for_status()
         return self.ended(job_id)
 
-    def factors(self, job_id):
+    def succeeded(self, job_id):
         job = self.ended(job_id)
         assert job["state"] == "succeeded", job["error"]
+        return job
+
+    def factors(self, job_id):
+        self.succeeded(job_id)
         return np.load(io.BytesIO(self.get(f"/jobs/{job_id}/factors").raise_for_status().content))
+
+    def completes_a_job(self):
+        """Run one on the workers. A download would start one more process."""
+        return self.succeeded(self.submit(**BRIEF))["objective"] == brief_fit().objective
 
     def metric(self, name):
         return float(re.search(f"^{re.escape(name)} (.+)", self.get("/metrics").text, re.M)[1])

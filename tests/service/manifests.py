@@ -130,8 +130,10 @@ class Kubernetes(Loopback):
         command = [expand(text) for text in container["command"] + container["args"]]
         return self.start(command, variables, mounts)
 
-    def run_until_ready(self, *names):
-        processes = {name: self.run(name) for name in names}
+    def run_all(self):
+        return {name: self.run(name) for name in self.pods}
+
+    def await_probes(self, processes):
         for name, process in processes.items():
             container = self.pods[name][2]
             for probe in (container[key]["httpGet"] for key in container if key.endswith("Probe")):

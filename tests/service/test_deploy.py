@@ -10,8 +10,9 @@ from dask.utils import parse_bytes
 
 import distl1
 from distl1.storage.checkpoint import read_checkpoint
+from tests.problems import corrupted
 from tests.s3 import bucket, s3_server  # noqa: F401
-from tests.service.harness import BRIEF, LARGE, TOKEN, Process, same_factors, store, undisturbed
+from tests.service.harness import BRIEF, LARGE, TOKEN, Process, brief_fit, same_factors, store
 from tests.service.manifests import DEPLOY, Kubernetes, Loopback, build, of_kind, pods, services
 
 pytestmark = pytest.mark.filterwarnings("ignore::distl1.errors.ConvergenceWarning")
@@ -72,9 +73,8 @@ def test_only_our_pods_reach_dask(name):
 def test_the_service_manifests_complete_a_job(tmp_path):
     store(tmp_path / "distl1-data/large.zarr", LARGE)
     with Kubernetes(tmp_path, "service", DISTL1_TOKEN=TOKEN) as cluster:
-        cluster.run_until_ready("scheduler", "worker", "service")
-        api = cluster.api(cluster.routes["distl1:8000"], TOKEN)
-        assert same_factors(api.factors(api.submit(**BRIEF)), undisturbed(LARGE, BRIEF))
+        cluster.await_probes(cluster.run_all())
+        assert cluster.api(cluster.routes["distl1:8000"], TOKEN).completes_a_job()
     assert (tmp_path / "distl1-state/jobs.sqlite").exists()
 
 
@@ -84,10 +84,10 @@ def test_the_s3_manifests_complete_a_job(tmp_path, bucket):  # noqa: F811
     secrets |= {"DISTL1_TOKEN": TOKEN, "DISTL1_S3_ROOT": f"{bucket}/team"}
     with Kubernetes(tmp_path, "service-s3", **secrets) as cluster:
         assert cluster.pods["worker"][2]["envFrom"] == cluster.pods["service"][2]["envFrom"]
-        cluster.run_until_ready("scheduler", "worker", "service")
+        cluster.await_probes(cluster.run_all())
         api = cluster.api(cluster.routes["distl1:8000"], TOKEN)
         factors = api.factors(api.submit(**BRIEF, output="fit.zarr"))
-        assert same_factors(factors, undisturbed(LARGE, BRIEF))
+        assert same_factors(factors, brief_fit())
         assert same_factors(factors, distl1.load(f"{bucket}/team/fit.zarr"))
         for source in ("../other/X.zarr", f"{bucket}/other/X.zarr", "absent.zarr"):
             assert api.send_job(source=source).status_code == 422
@@ -96,17 +96,19 @@ def test_the_s3_manifests_complete_a_job(tmp_path, bucket):  # noqa: F811
 
 @pytest.mark.parametrize("name", ["job", "daskjob"])
 def test_a_one_off_job_resumes_in_its_next_pod(tmp_path, name):
-    store(tmp_path / "distl1-data/X.zarr", LARGE)
+    X = corrupted((100, 80), 3, missing=0.7)[0]  # Many iterations, so that a kill comes in time.
+    store(tmp_path / "distl1-data/X.zarr", X)
     output = tmp_path / "distl1-data/fit.zarr"
     with Kubernetes(tmp_path, name) as cluster:
-        first = cluster.run("fit")  # Pods start in any order.
-        cluster.run_until_ready("scheduler", "worker")
-        with first:
+        processes = cluster.run_all()
+        with processes.pop("fit") as first:
             first.wait_for(lambda: read_checkpoint(str(output)))
+            first.popen.kill()
+        cluster.await_probes(processes)
         with pytest.raises(ValueError, match="unfinished"):
             distl1.load(output)
         assert cluster.run("fit").popen.wait(150) == 0
-    assert np.array_equal(distl1.load(output).U, distl1.factorize(LARGE, 3, client=False).U)
+    assert np.array_equal(distl1.load(output).U, distl1.factorize(X, 3, client=False).U)
 
 
 def test_the_image_agrees_with_the_commands_and_mounts_that_are_tested():
@@ -139,7 +141,7 @@ def test_compose_completes_a_job(tmp_path):
             service = host.start(container["command"], variables, mounts)
         api = host.api(8000, TOKEN)
         service.wait_for(lambda: api.answers("/readyz"))
-        assert same_factors(api.factors(api.submit(**BRIEF)), undisturbed(LARGE, BRIEF))
+        assert api.completes_a_job()
 
 
 @pytest.mark.skipif(not shutil.which("openssl"), reason="the script needs openssl")
@@ -157,5 +159,10 @@ def test_the_slurm_script_completes_a_fit(tmp_path):
     command = ["bash", "-c", one_task, script, "X.zarr", "--rank", 3, "-o", "fit.zarr"]
     with Process([*command, "--method", "dc", "--max-iter", 2], tmp_path, **allocation) as job:
         assert job.popen.wait(150) == 0 and "tls://" in job.log
-    assert np.array_equal(distl1.load(tmp_path / "fit.zarr").U, undisturbed(LARGE, BRIEF).U)
+    assert np.array_equal(distl1.load(tmp_path / "fit.zarr").U, brief_fit().U)
     assert not list(tmp_path.glob(".distl1-*"))
+
+
+def test_the_slurm_script_ends_at_once_without_memory_for_each_cpu(tmp_path):
+    with Process(["bash", DEPLOY / "slurm/fit.sbatch"], tmp_path, SLURM_MEM_PER_CPU="") as job:
+        assert job.popen.wait(150) != 0 and "--mem-per-cpu" in job.log

@@ -1,10 +1,11 @@
 """The service, its processes and its cluster are killed, stopped and restarted."""
 
+import gzip
 import json
 import re
-import signal
 from concurrent.futures import ThreadPoolExecutor
 
+import numcodecs
 import psutil
 import pytest
 import zarr
@@ -13,7 +14,6 @@ import distl1
 from distl1.service.client import Client
 from distl1.storage.checkpoint import read_checkpoint
 from tests.service.harness import (
-    BRIEF,
     ENDLESS,
     LARGE,
     SMALL,
@@ -44,7 +44,7 @@ def saved_iteration(output):
 
 
 @pytest.mark.timeout(600)  # Three services, one after the other.
-def test_jobs_go_on_after_sigkill_and_sigterm(root, monkeypatch):
+def test_jobs_go_on_after_sigterm_and_sigkill(root, monkeypatch):
     output, port = root / "fit.zarr", free_port()
     request = ENDLESS | {"rank": 4, "max_iter": 80}
     distl1.factorize(SMALL, 1, output=output)
@@ -52,27 +52,25 @@ def test_jobs_go_on_after_sigkill_and_sigterm(root, monkeypatch):
     with ThreadPoolExecutor(1) as pool, Service(root, *ONE_OF_EACH, port=port) as first:
         job_id = first.api.submit(**request, output="fit.zarr", overwrite=True)
         waiting = first.api.submit(key="k", output="waiting.zarr")
-        first.wait_for(lambda: saved_iteration(output) >= 2)
-        driver_of(output).suspend()  # As good as stuck in compiled code: it cannot notice a thing.
-        assert first.api.job(job_id)["state"] == "running"
         seen = []
         watcher = pool.submit(Client(first.url).wait, job_id, seen.append)
-        until(lambda: seen)
+        first.wait_for(lambda: seen and seen[-1].iteration >= 2)
         family = first.family()
-        first.popen.kill()
-        until(lambda: all(map(is_gone, family)), 30)
-        killed_at = saved_iteration(output)
+        first.popen.terminate()
+        assert first.popen.wait(60) == 0 and "Traceback" not in first.log
+        stopped_at = saved_iteration(output)
+        assert stopped_at >= seen[-1].iteration
 
         with Service(root, *ONE_OF_EACH, port=port) as second:
             # A fit saves its first iteration at once, so a fresh start would show here.
-            second.wait_for(lambda: saved_iteration(output) != killed_at)
-            assert saved_iteration(output) > killed_at
-            family = second.family()
-            second.popen.terminate()
-            assert second.popen.wait(60) == 0 and "Traceback" not in second.log
-            until(lambda: all(map(is_gone, family)), 30)
-        stopped_at = saved_iteration(output)
-        assert killed_at < stopped_at < 80
+            second.wait_for(lambda: saved_iteration(output) != stopped_at)
+            driver_of(output).suspend()  # As good as stuck in compiled code: it notices nothing.
+            assert second.api.job(job_id)["state"] == "running"
+            family += second.family()
+            second.popen.kill()
+            until(lambda: all(map(is_gone, family)), 60)
+        killed_at = saved_iteration(output)
+        assert stopped_at < killed_at < 80
 
         with Service(root, *ONE_OF_EACH, port=port) as third:
             assert watcher.result()["attempts"] == 3
@@ -80,13 +78,16 @@ def test_jobs_go_on_after_sigkill_and_sigterm(root, monkeypatch):
             fit = distl1.factorize(SMALL, 2)
             assert same_factors(third.api.factors(waiting), fit)
             run = third.api.metric("distl1_iterations_total") - len(fit.history)
-            assert run <= 80 - stopped_at + 1
+            assert run <= 80 - killed_at + 1
             assert third.api.send_job(key="k", output="waiting.zarr").json()["id"] == waiting
 
 
+@pytest.mark.timeout(600)  # Four processes and a cluster start again, one after the other.
 def test_a_crash_a_hang_or_a_lack_of_memory_harms_no_other_job(root):
-    # A few kilobytes that unpack to a gigabyte.
-    zarr.create_array(root / "bomb.zarr", data=SMALL, chunks=(12_000, 12_000))
+    # One chunk of a megabyte that unpacks to a gigabyte.
+    layout = {"chunks": (12_000, 12_000), "compressors": numcodecs.GZip(), "zarr_format": 2}
+    zarr.create_array(root / "bomb.zarr", shape=SMALL.shape, dtype="f8", **layout)
+    (root / "bomb.zarr/0.0").write_bytes(gzip.compress(bytes(8 * 12_000 * 100)) * 120)
     with Service(root, "--workers", 1, "--job-memory", "500MB") as service:
         api = service.api
         bystander = api.submit(**ENDLESS)
@@ -95,19 +96,20 @@ def test_a_crash_a_hang_or_a_lack_of_memory_harms_no_other_job(root):
 
         victim = api.submit(**ENDLESS, output="victim.zarr")
         reached = api.under_way(victim)["iteration"]
-        driver_of(root / "victim.zarr").send_signal(signal.SIGSEGV)
+        driver_of(root / "victim.zarr").kill()
         service.wait_for(lambda: api.job(victim)["attempts"] == 2)
         api.under_way(victim, max(reached, api.job(victim)["iteration"]) + 1)
 
         driver_of(root / "victim.zarr").suspend()
-        assert api.cancel(victim)["state"] == "cancelled"
-        assert api.ended(api.submit())["state"] == "succeeded"
+        api.post(f"/jobs/{victim}/cancel").raise_for_status()  # Its grace runs out meanwhile.
         assert api.under_way(bystander)["attempts"] == 1
 
         port = int(re.search(r"cluster at \S+:(\d+)", service.log)[1])
         (scheduler,) = [process for process, at in service.listeners() if at.port == port]
         scheduler.kill()
         service.wait_for(lambda: api.job(bystander)["attempts"] >= 2)
+        assert api.ended(victim)["state"] == "cancelled"
+        api.succeeded(api.submit())
         api.under_way(bystander, api.job(bystander)["iteration"] + 1)
 
 
@@ -116,7 +118,7 @@ def test_jobs_wait_for_a_scheduler_and_outlast_it(root, tmp_path):
     address = f"tcp://127.0.0.1:{port}"
     scheduler = ("dask", "scheduler", "--port", port, "--no-dashboard", *quiet)
     worker = ("dask", "worker", address, "--no-nanny", "--no-dashboard", *quiet)
-    request = BRIEF | {"max_iter": 20, "tol": 0}
+    request = ENDLESS | {"rank": 4}
     with Service(root, "--scheduler", address, "--max-running", 1, token="") as service:
         api = service.api
         job_id = api.submit(**request)
@@ -126,8 +128,10 @@ def test_jobs_wait_for_a_scheduler_and_outlast_it(root, tmp_path):
             api.under_way(job_id)
         service.wait_for(lambda: not api.answers("/readyz"))
         with Process(scheduler, tmp_path), Process(worker, tmp_path):
-            assert same_factors(api.factors(job_id), undisturbed(LARGE, request))
-            assert api.job(job_id)["attempts"] >= 2
+            service.wait_for(lambda: api.job(job_id)["attempts"] >= 2)
+            job = api.under_way(job_id, api.job(job_id)["iteration"] + 1)
+    fit = undisturbed(LARGE, request | {"max_iter": job["iteration"]})
+    assert job["objective"] == fit.history[-1]
 
 
 @pytest.mark.parametrize(
@@ -138,6 +142,8 @@ def test_jobs_wait_for_a_scheduler_and_outlast_it(root, tmp_path):
         (("--host", ""), "DISTL1_TOKEN"),
         (("--root", "absent"), "no folder"),
         (("--job-memory", "plenty"), "plenty"),
+        (("--job-memory", "50MB"), "raise --job-memory"),
+        (("--max-running", 10**6), "lower --max-running"),
         (("--memory-limit", "plenty"), "plenty"),
     ],
 )
@@ -148,9 +154,18 @@ def test_serve_refuses_a_bad_setup(cli, tmp_path, monkeypatch, options, cause):
     assert code == 2 and cause in err and err.count("\n") == 1
 
 
+def test_serve_names_a_bucket_that_is_out_of_reach(cli, tmp_path, monkeypatch):
+    def unreachable(location):
+        raise RuntimeError("no route")  # Like botocore's errors, it is no OSError.
+
+    monkeypatch.setattr("distl1.storage.locations.filesystem", unreachable)
+    code, _, err = cli("serve", "--root", "memory://bucket", "--state", tmp_path)
+    assert (code, err) == (1, "distl1: error: cannot read memory://bucket: no route\n")
+
+
 def test_serve_ends_if_its_cluster_can_never_start(root):
-    command = ("distl1", "serve", "--root", root, "--port", 0, "--memory-limit", "1MB")
-    with Process(command, root.parent) as service:
+    command = ("distl1", "serve", "--root", root, "--port", 0, "--max-running", 1)
+    with Process([*command, "--memory-limit", "1MB"], root.parent) as service:
         assert service.popen.wait(150) == 2 and "memory limit" in service.log.splitlines()[-1]
 
 

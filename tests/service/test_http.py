@@ -3,7 +3,11 @@
 import json
 import re
 import shutil
+import sqlite3
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from pathlib import Path
 
 import numcodecs
 import numpy as np
@@ -20,10 +24,11 @@ from tests.service.harness import (
     TOKEN,
     Api,
     Service,
+    brief_fit,
+    environment,
     make_root,
     same_factors,
     store,
-    undisturbed,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::distl1.errors.ConvergenceWarning")
@@ -55,13 +60,25 @@ def client(service, cli, monkeypatch, tmp_path):
 
 
 def test_a_job_gives_what_factorize_gives(service, api):
-    job_id, fit = api.submit(**BRIEF, output="results/a.zarr"), undisturbed(LARGE, BRIEF)
+    job_id, fit = api.submit(**BRIEF, output="results/a.zarr"), brief_fit()
     assert same_factors(api.factors(job_id), fit)
     assert np.array_equal(distl1.load(service.root / "results/a.zarr").U, fit.U)
     job = api.job(job_id)
     assert (job["iteration"], job["objective"], job["attempts"]) == (2, fit.objective, 1)
     assert "max_iter" in job["warnings"][0]
     assert service.listening_on() == {"127.0.0.1"}
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="the example needs curl")
+def test_the_example_in_the_docs_runs(service, api):
+    page = (Path(__file__).resolve().parents[2] / "docs/service.md").read_text()
+    script = re.search(r"```sh\n(.*?)```", page, re.DOTALL)[1]
+    script = re.sub(r"(?m)^(export DISTL1_TOKEN|distl1 serve|kill) ?.*", "", script)  # One runs.
+    script = script.replace("http://127.0.0.1:8000", service.url)
+    variables = environment(DISTL1_TOKEN=TOKEN, DISTL1_URL=service.url, no_proxy="127.0.0.1")
+    subprocess.run(["sh", "-ec", script], cwd=service.root, env=variables, check=True)
+    assert api.succeeded(api.get("/jobs").json()["jobs"][0]["id"])["request"]["source"] == "X.npy"
+    assert distl1.load(service.root / "second.zarr").U.shape == (50, 1)
 
 
 def test_every_setting_reaches_the_fit(service, api):
@@ -75,6 +92,12 @@ def test_every_setting_reaches_the_fit(service, api):
     found = api.factors(api.submit(source="both.npz", **names, **settings))
     fit = distl1.factorize(X, 2, mask=W, **settings)
     assert same_factors(found, fit) and np.array_equal(found["offset"], fit.offset)
+
+
+def test_an_empty_mask_variable_leaves_the_files_own_mask_out(service, api):
+    np.savez(service.root / "masked.npz", X=SMALL, W=SMALL > 0)
+    job_id = api.submit(source="masked.npz", mask_variable="")
+    assert same_factors(api.factors(job_id), distl1.factorize(SMALL, 2))
 
 
 def test_submit_passes_on_how_to_read(service, api, client):
@@ -156,6 +179,24 @@ def test_a_replaced_result_is_not_passed_off_as_the_old_one(api):
     assert api.get(f"/jobs/{first}/factors").status_code == 410
 
 
+def test_no_report_is_made_from_a_replaced_input(service, api):
+    np.save(service.root / "changing.npy", SMALL)
+    job_id = api.succeeded(api.submit(source="changing.npy"))["id"]
+    np.save(service.root / "changing.npy", SMALL + 1)
+    refusal = api.get(f"/jobs/{job_id}/report")
+    assert refusal.status_code == 410 and "not the input that was fitted" in refusal.text
+
+
+def test_a_fault_of_the_service_is_answered_in_json(service, client):
+    with closing(sqlite3.connect(service.root / ".distl1/jobs.sqlite", timeout=60)) as sql:
+        sql.execute("CREATE TRIGGER fault BEFORE INSERT ON jobs BEGIN SELECT raise(FAIL, ''); END")
+        try:
+            code, _, err = client("submit", "small.zarr", "--rank", 2, "-o", "never.zarr")
+        finally:
+            sql.execute("DROP TRIGGER fault")
+    assert code == 1 and "the service failed (IntegrityError)" in err
+
+
 def test_bad_jobs_fail_alone(service, api):
     store(service.root / "corrupt.zarr", LARGE)
     (service.root / "corrupt.zarr/c/1/1").write_bytes(b"nonsense")
@@ -229,13 +270,19 @@ def test_only_valid_submissions_are_taken(api, change):
     assert refusal.status_code == 422 and next(iter(change)) in refusal.json()["detail"]
 
 
+def test_a_field_of_several_types_is_refused_in_one_sentence(api):
+    detail = api.send_job(rank=0).json()["detail"]
+    assert detail.count("'rank'") == 1 and detail.endswith("1, or 'auto'")
+
+
 def test_only_json_of_the_stated_size_is_taken(api):
     def status(content, kind="application/json"):
         return api.post("/jobs", content=content, headers={"Content-Type": kind}).status_code
 
     assert status(json.dumps(GOOD), "text/plain") == 415
     assert status(b"{") == status(b"") == status(b"[]") == 422
-    assert status(b"[" * 10_000) == status(b'{"\xff": 1}') == 400
+    assert status(b'{"\xff": 1}') == 400
+    assert status(b"[" * 10_000) in (400, 422)  # Too deep, or cut short: Pythons differ.
     assert status(b"{}".ljust(16384)) == 422
     assert status(b"{}".ljust(16385)) == status(iter([b" " * 9000] * 2)) == 413
 
@@ -261,11 +308,15 @@ def test_the_docs_page_asks_for_the_token_and_needs_no_other_host(service, api):
     assert "HTTPBearer" in api.get("/openapi.json").json()["components"]["securitySchemes"]
 
 
-def test_pages_of_jobs_join_up(api):
+def test_pages_of_jobs_join_up(api, client, monkeypatch):
     ids = [api.ended(api.submit())["id"] for _ in range(3)]
     first = api.get("/jobs", params={"limit": 2}).json()
     second = api.get("/jobs", params={"limit": 1, "before": first["next"]}).json()
     assert [job["id"] for job in first["jobs"] + second["jobs"]] == ids[::-1]
+    monkeypatch.setattr("distl1.service.client.LARGEST_PAGE", 2)
+    listed = json.loads(client("jobs", "--limit", 3, "--json")[1])["jobs"]
+    assert [job["id"] for job in listed] == ids[::-1]
+    assert ids[0] in client("jobs", "--limit", 5000)[1]
     assert api.get("/jobs/unknown").status_code == 404
 
 
