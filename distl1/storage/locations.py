@@ -87,7 +87,7 @@ def zarr_store(location: str, *, read_only: bool = True) -> "Store":
 
 
 def _close_session(fs: Any) -> None:
-    """Neither Zarr nor fsspec closes it, and aiohttp would complain as the process ends."""
+    """Neither Zarr nor fsspec closes it, and aiohttp complains once fsspec's cache lets it go."""
     from zarr.core.sync import sync
 
     if session := getattr(fs, "_s3", None) or getattr(fs, "_session", None):

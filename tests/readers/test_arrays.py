@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distl1.errors import InputError
-from distl1.readers import open_source, reopen
+from distl1.readers import open_source
 from tests.sources import ALL, columns, numbers, read, restored, same, values
 
 nan = np.nan
@@ -224,7 +224,7 @@ def test_the_origin_is_strict_json_and_reopens_from_anywhere(tmp_path, monkeypat
     np.save("w.npy", [[1, 1], [1, 1], [0, 1]])
     source = open_source("x.npy", "w.npy", missing=[np.inf, np.int8(-1)], sample_dim=np.int64(0))
     monkeypatch.chdir("/")
-    again = reopen(json.loads(json.dumps(source.origin, allow_nan=False)))
+    again = open_source(**json.loads(json.dumps(source.origin, allow_nan=False)))
     for each in (again, pickle.loads(pickle.dumps(source))):
         same(values(each), [[1, nan, nan], [nan, 4, 6]])
     assert open_source(source) is source and open_source(ONES).origin is None

@@ -145,7 +145,7 @@ def test_edge_cases(opened, content, options, expected):
         (",4,5\n1,,2\n2,3,\n", "--header", [[nan, 4, 5], [1, nan, 2], [2, 3, nan]]),
         ("0,5\n1,3\n2,8\n3,1\n", "column 1 .*--row-labels", [[0, 5], [1, 3], [2, 8], [3, 1]]),
         ("g,year,a\nx,2020,5\ny,2021,6\n", "'year' .*_id", [[2020, 5], [2021, 6]]),
-        ("y,x,0,1\n0,0,5,6\n0,1,7,8\n", "'y', 'x' is read as row labels", [[5, 6], [7, 8]]),
+        ("y,x,0,1\n0,0,5,6\n0,1,7,8\n", "rows are labelled by 'y', 'x'", [[5, 6], [7, 8]]),
         (",a,a,b\n,1,2,1\n0,5,6,7\n", "line 2: skipped as a second", [[5, 6, 7]]),
         ("p,a,a\nq,x,y\nDate,,\nd,5,6\ne,7,8\n", "line 3: skipped as a second", [[5, 6], [7, 8]]),
         (BARE + "Source: a survey\n", "line 4: skipped as a footer", MATRIX),

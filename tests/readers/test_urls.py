@@ -73,12 +73,18 @@ def test_s3(folder, bucket):  # noqa: F811
         open_source(f"{bucket}/x.zarr")
 
 
-def test_a_process_that_read_remote_stores_ends_quietly(folder, bucket):  # noqa: F811
+def test_no_session_of_a_remote_store_is_left_open(folder, bucket):  # noqa: F811
     fs, path = locations.filesystem(bucket)
     fs.put(f"{folder}/x.zarr/", f"{path}/x.zarr", recursive=True)
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=folder)
     with serving(http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler)) as url:
-        code = f"import distl1; distl1.read('{url}/x.zarr'), distl1.read('{bucket}/x.zarr')"
+        code = f"""if True:
+            import gc, distl1, fsspec
+            for root in ("{url}", "{bucket}"):
+                distl1.read(root + "/x.zarr")
+                fsspec.get_filesystem_class(root.partition(":")[0]).clear_instance_cache()
+            gc.collect()
+        """
         ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (ended.returncode, ended.stderr) == (0, "")
 

@@ -152,6 +152,7 @@ def failing(block, block_id=None):
     return block
 
 
+@pytest.mark.filterwarnings("ignore:.*rows are labelled by")
 @pytest.mark.parametrize("name", OUTPUTS)
 @pytest.mark.parametrize("remote", [False, True])
 def test_an_output_is_replaced_only_when_asked_and_only_whole(tmp_path, request, name, remote):
@@ -159,15 +160,14 @@ def test_an_output_is_replaced_only_when_asked_and_only_whole(tmp_path, request,
     path, X = f"{folder}/{name}", numbers(3, 5, 5)
     options = {"format": "tiff"} if name == "pictures" else {}
     export(X, path, chunks=-1, **options)
-    before = read(path, header=True)
     with pytest.raises(InputError, match="--overwrite"):
         export(X + 1, path, **options)
     broken = da.ones((25, 3), chunks=(25, 1)).map_blocks(failing, dtype=float)
     with pytest.raises(JobError, match="No space left"):
         writers.write(broken, Layout(X.shape, 0), path, name="x", overwrite=True, **options)
-    same(read(path, header=True), before)
+    same(read(path), columns(X))
     export(X + 100, path, chunks=-1, overwrite=True, **options)
-    same(read(path, header=True)[:, -3:], columns(X + 100))
+    same(read(path), columns(X + 100))
     assert locations.names(folder) == [name]
 
 

@@ -103,7 +103,7 @@ def index_columns(header: Row, body: list[Row], leading: int) -> int:
     words = _leading(is_text, names)
     if leading < words < len(names) - 1 and all(map(is_number, names[words:])):
         shown = ", ".join(map(repr, names[leading:words]))
-        note(header.line, f"numbers name the other columns, so {shown} is read as row labels")
+        note(header.line, f"numbers name the other columns, so the rows are labelled by {shown}")
         return words
     name, cells = names[leading], [row.cells[leading] for row in body]
     if (name.lower() in _LIKELY_INDEX_NAMES or counts_rows(cells)) and any(map(is_number, cells)):
