@@ -22,6 +22,7 @@ class Swept(NamedTuple):
     coefficients: np.ndarray  # components x lines
     objective: np.ndarray  # sum w |r| of each line, afterwards
     gain: np.ndarray  # by how much the entries that were kept fit better
+    spread: np.ndarray  # the typical |r| among those, beforehand
 
 
 def sweep(
@@ -41,7 +42,7 @@ def sweep(
     Of several minimisers the lowest is taken, as in the paper; a coefficient that has no effect
     keeps its value.
     """
-    out = Swept(np.array(own, order="C"), *np.empty((2, len(values))))
+    out = Swept(np.array(own, order="C"), *np.empty((3, len(values))))
     _sweep(*entries(values, weights), frozen(fixed), components, ridge, cutoff, usual, *out)
     return out
 
@@ -58,6 +59,7 @@ def _sweep(
     own: np.ndarray,
     objective: np.ndarray,
     gain: np.ndarray,
+    spreads: np.ndarray,
 ) -> None:
     lines, length = values.shape
     r = aligned(1, length, np.float64)[0]
@@ -84,6 +86,7 @@ def _sweep(
         for i in range(length):
             before[i] = abs(r[i])
         spread = _typical_size(r)
+        spreads[line] = spread
         for j in components:
             u = fixed[j]
             step, place, spread = _best_step(

@@ -23,7 +23,9 @@ _HEADROOM = 3.0  # eps leaps no closer than this to the residuals, or to the lon
 _LONGEST_LEAP = 0.01
 _EXACT = 1e-13
 _NOISE_FLOOR = 0.75  # eps, in typical residuals, below which the rounds may end
+_WARMEST_END = 0.15  # and in the data's scale: above it the penalty still hides the signal
 _LOWEST_EPS = 0.01
+_LOWEST_CEILING = 1e-3  # in typical residuals: a quarter of the entries may be exact by nature
 _MOST_MOMENTUM = 0.93
 _CALM_ROUNDS = 30  # times the rate: a fast pace is usually over before momentum would pay
 _HEAVIEST_RIDGE = 1.0  # beside a Gram matrix of 1: a component shrunk further could not come back
@@ -97,14 +99,18 @@ def _cooled(
     schedule, history = state.schedule, state.history
     eps, rate = schedule.eps, schedule.rate
     window = math.ceil(0.4 / rate)
-    schedule = schedule._replace(median=median, typical=typical)
+    ceiling = max(problem.noise_ceiling(sample), _LOWEST_CEILING * typical)
+    sharpening = ceiling < math.exp(-rate / 4) * schedule.ceiling
+    schedule = schedule._replace(median=median, typical=typical, ceiling=ceiling)
+    noise = min(typical, ceiling)
 
-    target = _HEADROOM * max(typical, longest_step)
+    target = _HEADROOM * max(noise, longest_step)
     # A slow pace gains little in each round and goes on gaining for long: hence rate squared.
     worthwhile = 2 * max(tolerance(problem), 1e-5) * max(rate, 0.15) ** 2 * window * typical
     weight = problem.survey.observed * problem.survey.weight_unit
     stalled = len(history) > window and history[-1 - window] - history[-1] < worthwhile * weight
-    if min(target, eps) < _EXACT * schedule.scale or (stalled and eps < _NOISE_FLOOR * typical):
+    cold = eps < min(_NOISE_FLOOR * noise, _WARMEST_END * schedule.scale)
+    if min(target, eps) < _EXACT * schedule.scale or (stalled and cold and not sharpening):
         return schedule, True
 
     pace = math.exp(-rate)
@@ -113,7 +119,7 @@ def _cooled(
         penalty = schedule.strong_penalty * leap
         return schedule._replace(eps=eps * leap, strong_penalty=penalty, streak=0), False
     return schedule._replace(
-        eps=max(eps * pace, min(eps, _LOWEST_EPS * typical)),
+        eps=max(eps * pace, min(eps, _LOWEST_EPS * noise)),
         weak_penalty=schedule.weak_penalty * pace,
         strong_penalty=schedule.strong_penalty * pace,
         streak=schedule.streak + 1,

@@ -17,6 +17,7 @@ Factors = dict[Side, np.ndarray]
 
 OTHER: dict[Side, Side] = {"rows": "columns", "columns": "rows"}
 _SAMPLE_SIZE = 20_000
+_MEDIANS_PER_QUARTILE = 3.0  # of |noise|: 2.1 if it is Gaussian, 2.4 if Laplacian or Cauchy
 
 
 @dataclass(frozen=True)
@@ -107,3 +108,10 @@ class Problem:
         middle, upper = last // 2, int(last * (1 + self.exact_share) / 2)
         ordered = np.sort(sample)
         return float(ordered[middle]), float(ordered[upper])
+
+    def noise_ceiling(self, sample: np.ndarray) -> float:
+        """A bound on the median of the noise that holds even if most entries are outliers."""
+        if not len(sample):
+            return 0.0
+        quartile = int((len(sample) - 1) * (1 + 3 * self.exact_share) / 4)
+        return _MEDIANS_PER_QUARTILE * float(np.partition(sample, quartile)[quartile])

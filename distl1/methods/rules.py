@@ -59,6 +59,6 @@ def shrinkage(problem: Problem, schedule: Schedule) -> np.ndarray:
     if problem.settings.method != "robust" or not schedule.singular:
         return np.zeros(problem.rank)
     density = problem.survey.observed / (problem.lines[0] * problem.lines[1])
-    noise = schedule.median * problem.noise_norm / density
+    noise = min(schedule.median, schedule.ceiling) * problem.noise_norm / density
     strength = _SHRINKAGE * problem.noise_norm * (1 - problem.exact_share)
     return strength * np.minimum(1, noise / np.array(schedule.singular))

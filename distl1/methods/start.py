@@ -67,7 +67,15 @@ def power_iteration(problem: Problem, state: State, init: Factors | None) -> Sta
     change, singular = balancing(factors, problem.settings.center)
     rate = _rate(problem, isolation if has_gaps else 0.0)
     schedule = Schedule(
-        scale, rate, eps, penalty, penalty, median, typical, singular=tuple(singular.tolist())
+        scale,
+        rate,
+        eps,
+        penalty,
+        penalty,
+        median,
+        typical,
+        typical,
+        singular=tuple(singular.tolist()),
     )
     return State("anneal", transformed(change, factors), schedule)
 

@@ -18,6 +18,7 @@ class Schedule(NamedTuple):
     strong_penalty: float = 0.0  # and that on components far above eps
     median: float = 0.0  # of |residual|
     typical: float = 0.0  # likewise, beyond the residuals that any fit makes zero
+    ceiling: float = 0.0  # a bound on the noise, for when the median residual is an outlier's
     streak: int = 0  # iterations in this phase, or since eps last leapt
     singular: tuple[float, ...] = ()
 

@@ -26,15 +26,19 @@ def sweep(problem: Problem, state: State) -> State:
     ridge[: problem.rank] = problem.ridge + survey.weight_unit * shrinkage(problem, schedule)
     limits = cutoff(problem, schedule), usual_size(schedule)
 
-    gain = _penalty(factors, ridge)
+    gain, spread = _penalty(factors, ridge), 0.0
     for side, components in _paper_order(problem) if is_dc else _block_order(problem):
         swept = Swept(*problem.map(side, tasks.sweep, factors, components, ridge, *limits))
         factors[side] = swept.coefficients
         gain += float(swept.gain.sum())
+        spread = max(spread, float(np.average(swept.spread, weights=survey.counts[side])))
     gain -= _penalty(factors, ridge)
 
     # Outliers dominate the objective, so the gain is judged against the typical residual.
-    typical = problem.residual_sizes(problem.measure(factors)[1])[1] if is_dc else schedule.typical
+    if is_dc:
+        typical = problem.residual_sizes(problem.measure(factors)[1])[1]
+    else:  # Most lines may be fitted exactly, as a picture's border is, and the rest be noisy.
+        typical = max(schedule.typical, spread / 4)
     negligible = tolerance(problem) * typical + _ROUNDING * problem.rank**0.5 * survey.magnitude
     settled = gain <= negligible * survey.observed * survey.weight_unit
     return state.after(

@@ -32,6 +32,24 @@ def test_exact_recovery(method, missing):
     assert error(fitted(X, 5, method=method), truth) < 1e-22
 
 
+@pytest.mark.parametrize(("outliers", "bound"), [(0.4, 1e-20), (0.55, 1e-6)])
+def test_recovery_goes_on_where_the_median_residual_is_an_outlier(outliers, bound):
+    for seed in range(6):
+        X, truth = corrupted((250, 200), 4, outliers=outliers, seed=seed)
+        assert error(fitted(X, 4), truth) < bound
+
+
+@pytest.mark.parametrize("method", ["robust", "l1"])
+@pytest.mark.parametrize("border", [120, 280])
+def test_constant_rows_do_not_prolong_a_noisy_fit(method, border):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        truth = rng.standard_normal((400, 1)) + corrupted((400, 200), 2, seed=seed)[1]
+        X = damaged(truth + 0.1 * rng.standard_normal(truth.shape), rng, missing=0)
+        X[:border] = truth[:border] = 3
+        assert error(fitted(X, 3, method=method, max_iter=80), truth) < 1e-4
+
+
 @pytest.mark.parametrize("method", ["robust", "l1"])
 def test_sweeps_do_not_disturb_an_exact_fit_of_high_rank(method):
     X, truth = corrupted((900, 500), 30, missing=0.2, size=5)
