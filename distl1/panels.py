@@ -5,12 +5,14 @@ for each line keep the lines on their last axis, so a factor is `rank x lines` h
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 Side = Literal["rows", "columns"]
 SIDES: tuple[Side, Side] = ("rows", "columns")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 class Panel(NamedTuple):
@@ -54,4 +56,8 @@ class Engine(Protocol):
         Each of the kernel's outputs is joined along its last axis, in line order. `kernel` is pure
         and picklable, and `options` are small. No array is modified once it has been passed here.
         """
+        ...
+
+    def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """`function` of each item, on this process's threads: for work on a whole factor."""
         ...

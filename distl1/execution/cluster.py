@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 
 from distl1.errors import InputError, JobError
 from distl1.execution.budget import RUNTIME_BYTES, WORKER_SHARE
-from distl1.execution.engine import POLL_SECONDS
 from distl1.execution.limits import format_bytes, machine_memory, parse_memory
+from distl1.execution.pool import POLL_SECONDS
 from distl1.storage.locations import Location
 
 if TYPE_CHECKING:

@@ -12,6 +12,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 import cloudpickle
+import numpy as np
 from distributed import Future
 
 from distl1.errors import Cancelled, JobError
@@ -142,8 +143,9 @@ class Crew:
         return result
 
     async def send(self, address: str, array: Any) -> Future:
-        key = self._key()
-        sent = await self._client.scatter({key: array}, workers=[address], direct=self._direct)
+        # A message's first array shares a buffer with its header, and so arrives unaligned.
+        arrays = {self._key(): np.zeros(1), (key := self._key()): array}
+        sent = await self._client.scatter(arrays, workers=[address], direct=self._direct)
         return sent[key]
 
     async def dismiss(self) -> None:

@@ -1,22 +1,21 @@
 """What the threads engine and the cluster engine have in common."""
 
-import threading
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from xxhash import xxh3_64_intdigest, xxh3_128
 
-from distl1.errors import Cancelled
-from distl1.panels import Kernel, Outputs, Panel, Side
-
-POLL_SECONDS = 0.05
+from distl1.execution.pool import Threads
+from distl1.panels import Item, Kernel, Outputs, Panel, Result, Side
 
 
 class PanelEngine(ABC):
     """A `panels.Engine` that can also tell one matrix from another."""
 
-    shape: tuple[int, int]
+    def __init__(self, shape: tuple[int, int], threads: Threads) -> None:
+        self.shape, self._threads = shape, threads
 
     @abstractmethod
     def map(
@@ -27,6 +26,9 @@ class PanelEngine(ABC):
         fixed: np.ndarray | None,
         *options: Any,
     ) -> Outputs: ...
+
+    def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        return list(self._threads.map(function, items))
 
     def fingerprint(self) -> str:
         """A hash of the values and weights that depends on neither the chunks nor the plan."""
@@ -49,14 +51,9 @@ def _digest_lines(panel: Panel, own: None, fixed: None) -> Outputs:
 
 
 def lines_of(own: np.ndarray | None, start: int, stop: int) -> np.ndarray | None:
-    return None if own is None else for_kernel(own[..., start:stop])
+    return None if own is None else own[..., start:stop]
 
 
 def for_kernel(array: np.ndarray | None) -> np.ndarray | None:
     """In C order and writeable: Numba would compile the kernel again for any other kind."""
     return array if array is None or array.flags.carray else array.copy()
-
-
-def check_cancel(cancel: threading.Event | None) -> None:
-    if cancel is not None and cancel.is_set():
-        raise Cancelled("the job was cancelled")

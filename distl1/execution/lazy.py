@@ -13,7 +13,7 @@ from dask.callbacks import Callback
 from dask.delayed import delayed
 
 from distl1.errors import JobError
-from distl1.execution.engine import POLL_SECONDS, check_cancel
+from distl1.execution.pool import POLL_SECONDS, check_cancel
 from distl1.storage.blocks import Grid
 from distl1.storage.source import Source
 from distl1.storage.staging import Cell, Stage

@@ -9,16 +9,15 @@ import time
 import uuid
 from collections.abc import Callable, Coroutine
 from concurrent.futures import wait
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import dask
 from dask.utils import parse_timedelta
 from distributed import Client
 
 from distl1.errors import InputError, JobError
-from distl1.execution.engine import POLL_SECONDS, check_cancel
-
-Result = TypeVar("Result")
+from distl1.execution.pool import POLL_SECONDS, check_cancel
+from distl1.panels import Result
 
 log = logging.getLogger("distl1")
 

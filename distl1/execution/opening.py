@@ -12,8 +12,9 @@ from distl1.execution.engine import PanelEngine
 from distl1.execution.feed import Feed
 from distl1.execution.limits import serial_blas
 from distl1.execution.plan import Plan
+from distl1.execution.pool import Threads
 from distl1.execution.scratch import scratch_location, source_stamp
-from distl1.execution.threads import ThreadEngine, Threads
+from distl1.execution.threads import ThreadEngine
 from distl1.records import Progress
 from distl1.storage.source import Source
 from distl1.storage.staging import Stage

@@ -9,19 +9,23 @@ import numpy as np
 from distl1.execution import worker
 from distl1.execution.crew import Crew, Owners, started
 from distl1.execution.engine import PanelEngine, for_kernel
+from distl1.execution.limits import thread_count
 from distl1.execution.link import Link
 from distl1.execution.plan import Plan
-from distl1.panels import Kernel, Outputs, Side, join
+from distl1.execution.pool import Threads
+from distl1.panels import Kernel, Outputs, Side
 from distl1.storage.staging import Cell
 
 _TASK_ENTRIES = 2**27  # Longer tasks would keep other jobs waiting, and lose more with a worker.
 _INLINE_BYTES = 2**16  # Smaller arrays travel inside their task, which saves a round trip.
 _DISMISS_SECONDS = 3
+_DRIVER_THREADS = 4  # They copy and multiply factors, which memory limits.
 
 
 class ClusterEngine(PanelEngine):
     def __init__(self, link: Link, plan: Plan, terms: worker.Terms) -> None:
-        self.shape, self._plan, self._link = plan.shape, plan, link
+        super().__init__(plan.shape, Threads(min(thread_count(), _DRIVER_THREADS), None))
+        self._plan, self._link = plan, link
         self._crew = Crew(link, plan, terms)
         self._owners: dict[Side, Owners] = {
             side: [None] * (len(edges) - 1) for side, edges in plan.cuts.items()
@@ -51,7 +55,7 @@ class ClusterEngine(PanelEngine):
     ) -> Outputs:
         parts: dict[int, Outputs] = {}
         self._link.call(self._map(worker.Step(side, kernel, options), own, fixed, parts))
-        return join([parts.pop(index) for index in sorted(parts)])
+        return self._threads.join([parts.pop(index) for index in sorted(parts)])
 
     async def _map(
         self,
@@ -97,4 +101,5 @@ class ClusterEngine(PanelEngine):
 
     def close(self) -> None:
         self._link.attempt(self._crew.dismiss(), _DISMISS_SECONDS)
+        self._threads.close()
         self._previous = []

@@ -146,6 +146,8 @@ class Sizing:
         shared = self._slots > 1 or (self._on_cluster and lines * length > _WORKER_ENTRIES)
         each = min(max(lines // (self._slots * _EFFICIENT_LINES), 1), 2 if self._on_cluster else 4)
         chunk = self._source.chunks[SIDES.index(side)]
+        if most < 2 * _EFFICIENT_LINES and not 1 < chunk <= most:
+            most = min(most, _EFFICIENT_LINES)  # A few more would cost a second such pass.
         return cuts.panel_edges(
             lines, most, chunk, self._slots, self._slots * (each if shared else 1)
         )

@@ -22,8 +22,9 @@ from xxhash import xxh3_64_intdigest
 from distl1.errors import Cancelled, InputError, JobError
 from distl1.execution.budget import CACHE_SHARE
 from distl1.execution.cache import PanelCache
-from distl1.execution.engine import POLL_SECONDS, for_kernel, lines_of
+from distl1.execution.engine import for_kernel, lines_of
 from distl1.execution.feed import Feed
+from distl1.execution.pool import POLL_SECONDS
 from distl1.panels import Kernel, Outputs, Side
 from distl1.storage.locations import redact
 from distl1.storage.source import Source

@@ -59,10 +59,7 @@ def step(
         np.zeros(lines),
         np.empty(lines * (length // how.stride + 1)),
     )
-    trust = np.empty(0, np.float32)
-    if how.reach < np.inf:
-        trust = (how.reach / np.maximum(leverage(fixed[: how.rank]), how.reach)).astype(np.float32)
-    count = _step(*entries(values, weights), start, frozen(fixed), *how[:-2], trust, *out)
+    count = _step(*entries(values, weights), start, frozen(fixed), *how, *out)
     return out._replace(sample=out.sample[:count].copy())
 
 
@@ -79,7 +76,8 @@ def _step(
     norms: np.ndarray,
     ridge: np.ndarray,
     stride: int,
-    trust: np.ndarray,
+    reach: float,
+    rank: int,
     own: np.ndarray,
     objective: np.ndarray,
     movement: np.ndarray,
@@ -91,7 +89,7 @@ def _step(
     tile = min(TILE, length)
     pitch = (tile + 15) // 16 * 16 + 16  # rows a power of two apart would share cache sets
     q, wq = aligned(padded, pitch, np.float32), aligned(4, pitch, np.float32)
-    wz = aligned(2, pitch, np.float32)
+    wz, trust = aligned(2, pitch, np.float32), aligned(1, pitch, np.float32)[0]
     r, given = aligned(1, tile, np.float64)[0], np.empty(tile if len(weights) else 0)
     gram = np.empty((padded, padded, LANES))
     gradient, change = np.empty((padded, LANES)), np.empty((padded, LANES))
@@ -117,6 +115,8 @@ def _step(
                     source, unit = fixed[j, at : at + n], 1 / norms[j]
                     for i in range(n):
                         q[j, i] = source[i] * unit
+                if reach < np.inf:
+                    _fill_trust(trust[:n], fixed[:rank], at, reach, r)
             for lane in range(width):
                 line = first + lane
                 x = values[line, at : at + n]
@@ -131,10 +131,9 @@ def _step(
                 )
                 w, z = wz[0, :n], wz[1, :n]
                 _reweight(w, z, r, given, line_eps[lane], eps / cutoff, weight_unit)
-                if len(trust):
-                    here = trust[at : at + n]
+                if reach < np.inf:
                     for i in range(n):
-                        w[i] *= here[i]
+                        w[i] *= trust[i]
                 accumulate(gram, gradient, lane, q, w, z, wq)
 
         _move(c, gram, gradient, change, line_eps, norms, ridge, work)
@@ -144,6 +143,22 @@ def _step(
             for lane in range(width):
                 own[j, first + lane] = c[lane, j]
     return count
+
+
+@inner
+def _fill_trust(
+    trust: np.ndarray, fixed: np.ndarray, at: int, reach: float, work: np.ndarray
+) -> None:
+    """The share of its weight that each entry from `at` keeps, given its `leverage`."""
+    n, unit = len(trust), 1 / reach
+    for i in range(n):
+        work[i] = 0.0
+    for j in range(len(fixed)):
+        source = fixed[j, at : at + n]
+        for i in range(n):
+            work[i] += (source[i] * unit) ** 2
+    for i in range(n):
+        trust[i] = 1 / np.sqrt(work[i] if work[i] > 1 else 1.0)
 
 
 @inner

@@ -7,7 +7,7 @@ import numpy as np
 from distl1.kernels.jit import compiled, entries, frozen
 from distl1.kernels.residual import absolute_sum, fill_residual, scramble, take_sample
 
-_TILE = 8192
+_TILE = 2048
 
 
 def count(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, ...]:
@@ -56,7 +56,7 @@ def measure(
 ) -> Measured:
     lines, length = values.shape
     out = Measured(
-        np.empty(lines), np.empty(lines * (length // stride + 1)), np.empty(lines, np.int64)
+        np.zeros(lines), np.empty(lines * (length // stride + 1)), np.zeros(lines, np.int64)
     )
     taken = _measure(
         *entries(values, weights), start, frozen(own.T), frozen(fixed), stride, limit, *out
@@ -78,21 +78,26 @@ def _measure(
     beyond: np.ndarray,
 ) -> int:
     lines, length = values.shape
-    r, w = np.empty(length), np.empty(length if len(weights) else 0)
+    r, w = np.empty(_TILE), np.empty(_TILE if len(weights) else 0)
     c = np.empty(len(fixed))
     taken = 0
-    for line in range(lines):
-        for j in range(len(c)):
-            c[j] = own[line, j]
-        for i in range(len(w)):
-            w[i] = weights[line, i]
-        fill_residual(r, values[line], c, fixed, 0)
-        objective[line] = absolute_sum(r, w)
-        large = 0
-        for i in range(length):
-            large += abs(r[i]) > limit
-        beyond[line] = large
-        taken = take_sample(sample, taken, r, values[line], scramble(start + line) % stride, stride)
+    for at in range(0, length, _TILE):  # A tile of the fixed factor stays in cache for all lines.
+        n = min(_TILE, length - at)
+        for line in range(lines):
+            for j in range(len(c)):
+                c[j] = own[line, j]
+            if len(weights):
+                given = weights[line, at : at + n]
+                for i in range(n):
+                    w[i] = given[i]
+            x = values[line, at : at + n]
+            fill_residual(r, x, c, fixed, at)
+            objective[line] += absolute_sum(r[:n], w)
+            large = 0
+            for i in range(n):
+                large += abs(r[i]) > limit
+            beyond[line] += large
+            taken = take_sample(sample, taken, r, x, (scramble(start + line) - at) % stride, stride)
     return taken
 
 
@@ -106,7 +111,7 @@ def clipped_product(
 ) -> np.ndarray:
     """probes @ (W * clip(residual / scale, -1, 1)).T, but the last probe meets the 0/1 pattern."""
     out = np.zeros((len(probes), len(values)))
-    arrays = frozen(own.T), frozen(fixed), frozen(probes.astype(np.float32))
+    arrays = frozen(own.T), frozen(fixed), frozen(probes)
     _clipped_product(*entries(values, weights), *arrays, 1 / scale, out)
     return out
 
@@ -124,8 +129,13 @@ def _clipped_product(
     lines, length = values.shape
     r, c = np.empty(_TILE), np.empty(len(fixed))
     clipped, seen = np.empty(_TILE, np.float32), np.empty(_TILE, np.float32)
+    near = np.empty((len(probes), min(_TILE, length)), np.float32)
     for at in range(0, length, _TILE):
         n = min(_TILE, length - at)
+        for j in range(len(probes)):
+            source = probes[j, at : at + n]
+            for i in range(n):
+                near[j, i] = source[i]
         for line in range(lines):
             for j in range(len(c)):
                 c[j] = own[line, j]
@@ -139,7 +149,7 @@ def _clipped_product(
                 for i in range(n):
                     clipped[i] = clipped[i] * given[i] if seen[i] else 0.0
             for j in range(len(probes)):
-                probe, other = probes[j, at : at + n], clipped if j < len(probes) - 1 else seen
+                probe, other = near[j], clipped if j < len(probes) - 1 else seen
                 total = np.float32(0)
                 for i in range(n):
                     total += probe[i] * other[i]

@@ -32,7 +32,7 @@ _HEAVIEST_RIDGE = 1.0  # beside a Gram matrix of 1: a component shrunk further c
 
 
 def anneal_round(problem: Problem, state: State) -> State:
-    schedule = state.schedule
+    engine, schedule = problem.engine, state.schedule
     factors = dict(state.factors)
     if momentum := _momentum(schedule):
         factors = {s: factors[s] + momentum * (factors[s] - state.extra[s]) for s in SIDES}
@@ -66,13 +66,13 @@ def anneal_round(problem: Problem, state: State) -> State:
     schedule, settled = _cooled(problem, state, stepped.sample, longest_step)
     if settled and problem.settings.method == "robust":
         factors = review(problem, schedule, factors, stepped.sample)
-    change, singular = balancing(factors, problem.settings.center)
+    change, singular = balancing(engine, factors, problem.settings.center)
     return replace(
         state,
         phase="sweep" if settled else "anneal",
-        factors=transformed(change, factors),
+        factors=transformed(engine, change, factors, spent=problem.sides[-1]),
         schedule=schedule._replace(singular=tuple(singular.tolist())),
-        extra=transformed(change, state.factors) if _momentum(schedule) else {},
+        extra=transformed(engine, change, state.factors) if _momentum(schedule) else {},
     )
 
 

@@ -3,9 +3,40 @@
 import numpy as np
 
 from distl1.methods.problem import OTHER, Factors
-from distl1.panels import SIDES, Side
+from distl1.panels import SIDES, Engine, Side
 
 _TINY = 1e-300
+_BLOCK_LINES = 2**13  # Fixed, so that a sum does not depend on the number of threads.
+
+
+def _blocks(factor: np.ndarray) -> list[slice]:
+    return [slice(at, at + _BLOCK_LINES) for at in range(0, factor.shape[1], _BLOCK_LINES)]
+
+
+def gram_matrix(engine: Engine, factor: np.ndarray) -> np.ndarray:
+    def of_block(at: slice) -> np.ndarray:
+        block = np.ascontiguousarray(factor[:, at])
+        return np.dot(block, block.T)  # For a result this small, `@` would keep the GIL.
+
+    if factor.shape[1] <= _BLOCK_LINES:
+        return factor @ factor.T
+    return np.sum(engine.each(of_block, _blocks(factor)), axis=0)
+
+
+def product(
+    engine: Engine, matrix: np.ndarray, factor: np.ndarray, *, in_place: bool = False
+) -> np.ndarray:
+    """A square matrix times a factor."""
+    out = factor if in_place else np.empty(factor.shape)
+
+    def fill(at: slice) -> None:
+        out[:, at] = matrix @ factor[:, at]
+
+    if factor.shape[1] <= _BLOCK_LINES:
+        fill(slice(None))
+    else:
+        engine.each(fill, _blocks(factor))
+    return out
 
 
 def whitening(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -17,14 +48,14 @@ def whitening(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (vectors / roots).T / lengths, vectors * roots * lengths[:, None]
 
 
-def balancing(factors: Factors, center: Side | None) -> tuple[Factors, np.ndarray]:
+def balancing(engine: Engine, factors: Factors, center: Side | None) -> tuple[Factors, np.ndarray]:
     """Matrices that make the components orthogonal and as long in U as in V; the singular values.
 
     The product stays as it is. With an offset, the components' means move into it.
     """
     k = len(factors["rows"]) - (center is not None)
     parts = {side: factors[side][:k] if side == center else factors[side] for side in SIDES}
-    gram = {side: part @ part.T for side, part in parts.items()}
+    gram = {side: gram_matrix(engine, part) for side, part in parts.items()}
     if center:
         full = gram[OTHER[center]]
         means = full[:k, k] / full[k, k]
@@ -43,8 +74,11 @@ def balancing(factors: Factors, center: Side | None) -> tuple[Factors, np.ndarra
     return change, singular
 
 
-def transformed(change: Factors, factors: Factors) -> Factors:
-    return {side: change[side] @ factors[side] for side in SIDES}
+def transformed(
+    engine: Engine, change: Factors, factors: Factors, spent: Side | None = None
+) -> Factors:
+    """The factor of the side `spent` is overwritten: no engine or snapshot may have seen it."""
+    return {s: product(engine, change[s], factors[s], in_place=s == spent) for s in SIDES}
 
 
 def lengths(factor: np.ndarray) -> np.ndarray:

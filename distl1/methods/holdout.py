@@ -1,5 +1,6 @@
 """Hide a random tenth of the entries from a fit, and score the fit on them. Nothing is stored."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from distl1.kernels import summaries
 from distl1.methods import tasks
 from distl1.methods.problem import Factors, Problem
-from distl1.panels import SIDES, Engine, Kernel, Outputs, Panel, Side, join
+from distl1.panels import SIDES, Engine, Item, Kernel, Outputs, Panel, Result, Side, join
 
 _ONE_IN = 10
 _GROUPS = 64
@@ -26,6 +27,9 @@ class Split:
     @property
     def shape(self) -> tuple[int, int]:
         return self.whole.shape
+
+    def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        return self.whole.each(function, items)
 
     def map(
         self,

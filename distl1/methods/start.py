@@ -5,7 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from distl1.methods import tasks
-from distl1.methods.factors import balancing, lengths, stacked, transformed, whitening
+from distl1.methods.factors import (
+    balancing,
+    gram_matrix,
+    lengths,
+    product,
+    stacked,
+    transformed,
+    whitening,
+)
 from distl1.methods.problem import OTHER, Factors, Problem
 from distl1.methods.state import Schedule, State
 from distl1.panels import SIDES, Side
@@ -41,9 +49,9 @@ def begin(problem: Problem, init: Factors | None) -> State:
 def power_iteration(problem: Problem, state: State, init: Factors | None) -> State:
     """Turn k probes towards the clipped matrix's leading directions, and one more towards the
     slowest mode of the pattern of observations."""
-    few, many = problem.sides
+    engine, (few, many) = problem.engine, problem.sides
     middle, _ = _multiply(problem, state, many, state.extra[few])
-    middle[:-1] = whitening(middle[:-1] @ middle[:-1].T)[0] @ middle[:-1]
+    product(engine, whitening(gram_matrix(engine, middle[:-1]))[0], middle[:-1], in_place=True)
     probes, isolation = _multiply(problem, state, few, middle)
     schedule = state.schedule._replace(streak=state.schedule.streak + 1)
     has_gaps = problem.survey.observed < problem.lines[0] * problem.lines[1]
@@ -51,10 +59,11 @@ def power_iteration(problem: Problem, state: State, init: Factors | None) -> Sta
         return replace(state, schedule=schedule, extra={few: probes})
 
     sketch: Factors = {many: middle[:-1], few: probes[:-1]}
-    change, singular = balancing(sketch, None)
+    change, singular = balancing(engine, sketch, None)
     penalty = min(_FIRST_PENALTY * float(singular[0]), _NOISE_SHARE * problem.noise_norm)
     scale = eps = median = typical = schedule.scale
-    sketch = transformed({side: change[side] * np.sqrt(scale) for side in SIDES}, sketch)
+    change = {side: change[side] * np.sqrt(scale) for side in SIDES}
+    sketch = transformed(engine, change, sketch, spent=many)
     factors = stacked(sketch, state.factors)
     if given := _given(problem, init, state.factors):
         for side in SIDES:  # a component that is exactly zero could never grow
@@ -64,20 +73,12 @@ def power_iteration(problem: Problem, state: State, init: Factors | None) -> Sta
         median, typical = problem.residual_sizes(problem.measure(factors)[1])
         eps = min(max(typical, 1e-13 * scale), scale)
         penalty *= eps / scale
-    change, singular = balancing(factors, problem.settings.center)
+    change, singular = balancing(engine, factors, problem.settings.center)
     rate = _rate(problem, isolation if has_gaps else 0.0)
-    schedule = Schedule(
-        scale,
-        rate,
-        eps,
-        penalty,
-        penalty,
-        median,
-        typical,
-        typical,
-        singular=tuple(singular.tolist()),
-    )
-    return State("anneal", transformed(change, factors), schedule)
+    schedule = Schedule(scale, rate, eps, penalty, penalty, median, typical, ceiling=typical)
+    schedule = schedule._replace(singular=tuple(singular.tolist()))
+    factors = transformed(engine, change, factors, spent=None if given else many)
+    return State("anneal", factors, schedule)
 
 
 def _multiply(

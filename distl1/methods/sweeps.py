@@ -21,7 +21,8 @@ def sweep(problem: Problem, state: State) -> State:
     is_dc = problem.settings.method == "dc"
     factors = dict(state.factors)
     if not is_dc and state.phases[-1:] == ("sweep",):  # annealing hands them over balanced
-        factors = transformed(balancing(factors, problem.settings.center)[0], factors)
+        change, _ = balancing(problem.engine, factors, problem.settings.center)
+        factors = transformed(problem.engine, change, factors)
     ridge = np.zeros(len(factors["rows"]))
     ridge[: problem.rank] = problem.ridge + survey.weight_unit * shrinkage(problem, schedule)
     limits = cutoff(problem, schedule), usual_size(schedule)

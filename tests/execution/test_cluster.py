@@ -103,7 +103,7 @@ def test_a_factor_goes_to_each_worker_once(client, monkeypatch):
     values, sent, scatter = matrix((4000, 3000), dtype="u1"), [], client.scatter
 
     def counted(data, **options):
-        sent.extend(array.nbytes for array in data.values())
+        sent.extend(array.nbytes for array in data.values() if array.size > 1)
         return scatter(data, **options)
 
     monkeypatch.setattr(client, "scatter", counted)
@@ -123,6 +123,16 @@ def test_a_factor_goes_to_each_worker_once(client, monkeypatch):
         assert traffic("rows", U, V) == 0
         assert traffic("columns", V, U) == 2 * U.nbytes
         assert traffic("rows", U, V + 1) == 2 * V.nbytes
+
+
+def test_a_factor_arrives_fit_for_the_kernels(client):
+    def owns_its_memory(panel, own, fixed):
+        return (np.array([fixed.flags.owndata]),)
+
+    with engine_for(X, client=client) as engine:
+        for rank in range(60, 64):
+            (copied,) = engine.map("rows", owns_its_memory, None, np.ones((rank * 5, 150)))
+            assert not copied.any()
 
 
 def test_nothing_grows_with_the_steps(client):
@@ -218,7 +228,7 @@ def test_the_driver_lets_go_of_old_factors(client):
         for _ in range(4):
             gone.append(weakref.ref(own))
             (own,) = engine.map("rows", product, own, fixed)
-        until(lambda: all(factor() is None for factor in gone[:-1]), 10)
+        until(lambda: all(factor() is None for factor in gone[:-1]))
 
 
 def test_a_worker_that_stays_paused_is_left_out(client, monkeypatch):

@@ -44,6 +44,9 @@ class CutEngine:
     def __init__(self, X, size):
         self.shape, self.size, self.lines = X.shape, size, {"rows": X, "columns": X.T}
 
+    def each(self, function, items):
+        return list(map(function, items))
+
     def map(self, side, kernel, own, fixed, *options):
         outputs = []
         for at in range(0, len(self.lines[side]), self.size):
