@@ -55,6 +55,7 @@ class Engine(Protocol):
 
         Each of the kernel's outputs is joined along its last axis, in line order. `kernel` is pure
         and picklable, and `options` are small. No array is modified once it has been passed here.
+        A kernel gets `fixed` aligned and in C order, and its part of `own` as a view.
         """
         ...
 

@@ -65,7 +65,7 @@ def assert_holds(engine, X, W=None):
 
 
 def product(panel, own, fixed, scale=1):
-    assert own.flags.carray and fixed.flags.carray
+    assert fixed.flags.carray
     return (own + scale * fixed @ np.nan_to_num(panel.values).T,)
 
 

@@ -18,14 +18,16 @@ def panel(lines, length, k, dtype=np.float64):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(("length", "k", "free"), [(40, 1, 1), (90, 5, 4), (2500, 9, 9)])
-def test_step_solves_the_reweighted_normal_equations(length, k, free, dtype):
+@pytest.mark.parametrize("reach", [np.inf, 1.2])
+def test_step_solves_the_reweighted_normal_equations(length, k, free, dtype, reach):
     values, w, own, fixed = panel(35, length, k, dtype)
     norms, ridge = np.linalg.norm(fixed, axis=1), np.linspace(0, 0.3, free)
-    how = reweighted.Reweighting(0.5, 4.0, np.inf, 2.0, norms, ridge, 1)
+    how = reweighted.Reweighting(0.5, 4.0, np.inf, 2.0, norms, ridge, 1, reach, free)
     stepped = reweighted.step(values, w, 0, own, fixed, how)
 
     residual = values - own.T @ fixed
     weights = np.nan_to_num(w / 2 / np.maximum(abs(residual) / 0.5, 1) / (1 + (residual / 4) ** 2))
+    weights *= np.minimum(1, reach / np.linalg.norm(fixed[:free], axis=0))
     target, q = np.nan_to_num(values - own[free:].T @ fixed[free:]), fixed[:free]
     expected = own.copy()
     for line, weight in enumerate(weights):
@@ -34,6 +36,15 @@ def test_step_solves_the_reweighted_normal_equations(length, k, free, dtype):
     np.testing.assert_allclose(stepped.coefficients, expected, atol=1e-5)
     np.testing.assert_allclose(stepped.objective, np.nansum(w * abs(residual), axis=1))
     np.testing.assert_allclose(np.sort(stepped.sample), np.sort(abs(residual[weights > 0])))
+
+
+def test_measure():
+    values, w, own, fixed = panel(5, 9000, 3)
+    measured = summaries.measure(values, w, 0, own, fixed, 1, 2.0)
+    sizes = abs(values - own.T @ fixed)
+    np.testing.assert_allclose(measured.objective, np.nansum(w * sizes, axis=1))
+    np.testing.assert_allclose(np.sort(measured.sample), np.sort(sizes[sizes >= 0]))
+    np.testing.assert_array_equal(measured.beyond, np.sum(sizes > 2, axis=1))
 
 
 def test_clipped_product():
