@@ -3,9 +3,12 @@
 import contextlib
 import json
 import logging
+import signal
 import sys
+import threading
 import time
 from collections.abc import Iterator
+from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -79,25 +82,47 @@ def _local_cluster(workers: int, limit: int | None) -> Iterator[str]:
             f"a worker needs a memory limit above {format_bytes(RUNTIME_BYTES / WORKER_SHARE)} "
             f"before it holds any data, not {format_bytes(limit)}"
         )
-    with dask.config.set(_QUIET):
-        try:
-            cluster = LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                memory_limit=limit,
-                host=LOOPBACK,
-                dashboard_address=None,
-                worker_dashboard_address=f"{LOOPBACK}:0",
-                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
-                silence_logs=logging.CRITICAL,
-                preload=["distl1.execution.worker"],
-            )
-        except (OSError, RuntimeError, TypeError) as error:
-            raise JobError(f"cannot start the local cluster: {error}") from error
-    try:
+    with contextlib.ExitStack() as stack:
+        with dask.config.set(_QUIET), _signals_held():
+            try:
+                cluster = LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    memory_limit=limit,
+                    host=LOOPBACK,
+                    dashboard_address=None,
+                    worker_dashboard_address=f"{LOOPBACK}:0",
+                    scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
+                    silence_logs=logging.CRITICAL,
+                    preload=["distl1.execution.worker"],
+                )
+            except (OSError, RuntimeError, TypeError) as error:
+                raise JobError(f"cannot start the local cluster: {error}") from error
+            stack.callback(cluster.close)
         yield cluster.scheduler_address
+
+
+@contextlib.contextmanager
+def _signals_held() -> Iterator[None]:
+    """A cluster that is interrupted while it starts cannot be closed, and prints tracebacks."""
+    if threading.current_thread() is not threading.main_thread() or sys.platform == "win32":
+        yield
+        return
+    held: list[int] = []
+    resource_tracker.ensure_running()  # Started any later, it would lift the mask.
+    handlers = {
+        n: signal.signal(n, lambda number, _: held.append(number))
+        for n in (signal.SIGINT, signal.SIGTERM)
+    }
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])  # The workers inherit it.
+    try:
+        yield
     finally:
-        cluster.close()
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if held:
+            signal.raise_signal(held[0])
 
 
 @contextlib.contextmanager

@@ -154,6 +154,17 @@ def test_a_terminal_gets_a_bar_with_the_objective(source, out):
     assert b"objective" in shown and b"\x1b[" in shown
 
 
+def test_ctrl_c_while_the_workers_start(tmp_path, out):
+    source = store(tmp_path / "x.zarr", corrupted(noise=0.1)[0])
+    command = [*COMMAND, "fit", source, "--rank=3", "-o", out, "--workers=1"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, process_group=0) as fit:
+        while fit.poll() is None and len(psutil.Process(fit.pid).children()) < 2:
+            time.sleep(0.005)  # The first child is the tracker of multiprocessing.
+        os.killpg(fit.pid, signal.SIGINT)
+        log = fit.stderr.read()
+    assert (fit.returncode, log) == (130, "distl1: error: stopped by SIGINT\n")
+
+
 def test_ctrl_c_stops_a_fit_and_its_workers(tmp_path, out):
     source = store(tmp_path / "x.zarr", corrupted((400, 300), 8, noise=0.1)[0], (100, 100))
     options = {"method": "dc", "tol": 0.0, "max_iter": 60}
