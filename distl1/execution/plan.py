@@ -4,7 +4,7 @@ import math
 import tempfile
 import threading
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from distl1.errors import InputError
@@ -107,18 +107,24 @@ def make_plan(
     driver = process_budget(None if client else limit)
     workers = worker_budget(client, limit, cancel) if client else None
     method_bytes = driver_bytes(source.shape, rank)
-    sizes = Sizing(source, rank, driver, workers, locations.is_url(place), task_bytes, method_bytes)
+    remote = locations.is_url(place)
+    while True:
+        sizes = Sizing(source, rank, driver, workers, remote, task_bytes, method_bytes)
+        free = math.inf if sizes.in_memory else _free_space(place, kept=keep_as is not None)
+        staged = _sides_to_stage(source, sizes, free, invited=scratch is not None or not client)
+        scratch_bytes = round(len(staged) * sizes.matrix_bytes * _SCRATCH_OVERHEAD)
+        if scratch_bytes <= free:
+            break
+        if sizes.threads == 1:
+            raise InputError(
+                f"staging needs {format_bytes(scratch_bytes)} in {place}, which has "
+                f"{format_bytes(free)} free: make room, or name another place with --scratch"
+            )
+        # Fewer threads have larger panels, which the source may serve as it is.
+        fewer = replace(sizes.budget, threads=(sizes.threads // 2,) * len(sizes.budget.threads))
+        driver, workers = (driver, fewer) if workers else (fewer, None)
+
     budget, threads = sizes.budget, sizes.threads
-
-    free = math.inf if sizes.in_memory else _free_space(place, kept=keep_as is not None)
-    staged = _sides_to_stage(source, sizes, free, invited=scratch is not None or not client)
-    scratch_bytes = round(len(staged) * sizes.matrix_bytes * _SCRATCH_OVERHEAD)
-    if scratch_bytes > free:
-        raise InputError(
-            f"staging needs {format_bytes(scratch_bytes)} in {place}, which has "
-            f"{format_bytes(free)} free: make room, or name another place with --scratch"
-        )
-
     cache, uncached = sizes.cache(staged), sizes.uncached(staged)
     share = min(cache / sizes.panel_share, 1)
     staging = threads * sizes.block_bytes if staged and sizes.reader is budget else 0

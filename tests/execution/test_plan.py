@@ -83,7 +83,9 @@ def test_factors_that_no_worker_can_hold_are_refused(client, declared):
         plan_for(declared((10**6, 500), (1000, 500)), 30, client=client)
 
 
-def test_free_space_is_checked_first(declared, monkeypatch, tmp_path):
+@pytest.mark.parametrize("threads", [1, 2, 8, 64])
+def test_free_space_is_checked_first(declared, monkeypatch, tmp_path, threads):
+    monkeypatch.setenv("DISTL1_THREADS", str(threads))
     source = declared((10**5, 2560), (1000, 2560))
     options = {"memory_limit": "200MiB", "scratch": tmp_path / "scratch"}
     monkeypatch.setattr(locations, "free_space", lambda _: int(1.5 * GiB))
