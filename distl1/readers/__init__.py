@@ -16,7 +16,7 @@ from distl1.storage import locations
 from distl1.storage.field import Field
 from distl1.storage.source import Source
 
-__all__ = ["open_source", "reopen"]
+__all__ = ["open_source"]
 
 
 def open_source(
@@ -87,11 +87,6 @@ def open_source(
     places = {"X": _place(X)} | ({} if mask is None else {"mask": _place(mask)})
     origin = places | options if all(places.values()) else None
     return Source(values, None if weights is None else aligned(weights, values.layout), origin)
-
-
-def reopen(origin: dict[str, Any]) -> Source:
-    """The source whose `origin` this is."""
-    return open_source(**origin)
 
 
 def _is_location(item: Any) -> bool:

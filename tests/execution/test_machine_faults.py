@@ -59,6 +59,7 @@ class Machines:
 def machines(tmp_path_factory):
     machines = Machines(tmp_path_factory.mktemp("cluster"))
     try:
+        until(machines.file.exists)
         with connect(scheduler_file=machines.file) as machines.client:
             yield machines
     finally:

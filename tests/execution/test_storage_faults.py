@@ -79,7 +79,8 @@ def test_an_input_that_goes_bad_is_an_error(place, tmp_path, damage):
     assert not list(tmp_path.glob("scratch/*"))
 
 
-def test_a_disk_that_fills_up_during_staging(tmp_path):
+def test_a_disk_that_fills_up_during_staging(tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.dont_write_bytecode", True)  # An import would leave it truncated.
     source, before = driver_only(), resource.getrlimit(resource.RLIMIT_FSIZE)
 
     def fill(_):

@@ -11,7 +11,7 @@ import xarray as xr
 import zarr
 
 from distl1.errors import InputError, JobError
-from distl1.readers import open_source, reopen
+from distl1.readers import open_source
 from distl1.storage import locations
 from tests.s3 import bucket, s3_server  # noqa: F401
 from tests.sources import ALL, numbers, read, restored, same, values
@@ -28,7 +28,7 @@ def test_a_group_with_any_chunks(tmp_path, options, dtype):
     group.create_array("X", data=X, chunks=(4, 3), shards=options.get("shards"))
     group.create_array("W", data=W, chunks=(13, 2))
     for given in ([tmp_path], [group], [group["X"], group["W"]], [tmp_path / "X", tmp_path / "W"]):
-        source = pickle.loads(pickle.dumps(reopen(open_source(*given).origin)))
+        source = pickle.loads(pickle.dumps(open_source(**open_source(*given).origin)))
         assert (source.access, source.chunks, source.mask_chunks) == ("shared", (4, 3), (13, 2))
         assert source.locations[0].startswith(str(tmp_path))
         block, weights = source.read(slice(3, 12), slice(1, 9))
