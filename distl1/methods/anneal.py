@@ -23,7 +23,8 @@ _HEADROOM = 3.0  # eps leaps no closer than this to the residuals, or to the lon
 _LONGEST_LEAP = 0.01
 _EXACT = 1e-13
 _NOISE_FLOOR = 0.75  # eps, in typical residuals, below which the rounds may end
-_WARMEST_END = 0.15  # and in the data's scale: above it the penalty still hides the signal
+_COLD = 0.15  # and in the scale of the data, if the median residual is an outlier's
+_SHARPER = 0.9  # a round that lowers the ceiling so much is not the last
 _LOWEST_EPS = 0.01
 _LOWEST_CEILING = 1e-3  # in typical residuals: a quarter of the entries may be exact by nature
 _MOST_MOMENTUM = 0.93
@@ -100,7 +101,7 @@ def _cooled(
     eps, rate = schedule.eps, schedule.rate
     window = math.ceil(0.4 / rate)
     ceiling = max(problem.noise_ceiling(sample), _LOWEST_CEILING * typical)
-    sharpening = ceiling < math.exp(-rate / 4) * schedule.ceiling
+    sharpening = ceiling < _SHARPER * schedule.ceiling
     schedule = schedule._replace(median=median, typical=typical, ceiling=ceiling)
     noise = min(typical, ceiling)
 
@@ -109,7 +110,8 @@ def _cooled(
     worthwhile = 2 * max(tolerance(problem), 1e-5) * max(rate, 0.15) ** 2 * window * typical
     weight = problem.survey.observed * problem.survey.weight_unit
     stalled = len(history) > window and history[-1 - window] - history[-1] < worthwhile * weight
-    cold = eps < min(_NOISE_FLOOR * noise, _WARMEST_END * schedule.scale)
+    # Among so many outliers the signal shows late, and a warm round gains little on them.
+    cold = eps < _NOISE_FLOOR * noise and (typical <= ceiling or eps < _COLD * schedule.scale)
     if min(target, eps) < _EXACT * schedule.scale or (stalled and cold and not sharpening):
         return schedule, True
 
