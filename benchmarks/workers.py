@@ -18,7 +18,9 @@ from timing import ratio
 
 import distl1
 from distl1.execution.cluster import connect
-from distl1.methods import warm_up
+from distl1.kernels.reweighted import Reweighting
+from distl1.methods import tasks, warm_up
+from distl1.panels import Panel
 
 RANK = 20
 SETUPS = {"2 threads": None, "2 workers": 2, "1 worker": 1}
@@ -39,13 +41,32 @@ def timed_fit(path: str, workers: int | None) -> tuple[float, distl1.Factorizati
         return time.perf_counter() - began, fit
 
 
+def kernel_seconds() -> float:
+    """Of some work that shares nothing and fits a core's cache."""
+    warm_up()
+    values, factor = np.random.default_rng(0).random((2, 256, 256))
+    panel, ones = Panel("rows", 0, values, None), np.ones(RANK)
+    how = Reweighting(1.0, 1.0, 1.0, 1.0, ones, ones, len(values))
+    began = time.perf_counter()
+    for _ in range(2000):
+        tasks.reweight(panel, factor[:RANK], factor[-RANK:], how)
+    return time.perf_counter() - began
+
+
+def machine_speedup() -> float:
+    """What a second core adds at best just now: virtual cores may share a real one."""
+    with connect(workers=2) as client:
+        (alone,) = client.run(kernel_seconds, workers=list(client.nthreads())[:1]).values()
+        return 2 * alone / max(client.run(kernel_seconds).values())
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--repeats", type=int, default=10, help="copies of the faces")
     parser.add_argument("--runs", type=int, default=5, help="turns of the three set-ups")
     options = parser.parse_args()
     os.environ["DISTL1_THREADS"] = "2"
-    times, objectives = {name: [] for name in SETUPS}, set()
+    times, objectives, limits = {name: [] for name in SETUPS}, set(), []
     with tempfile.TemporaryDirectory() as folder:
         path = f"{folder}/X.zarr"
         print("{} x {}, rank {}".format(*write_faces(path, options.repeats), RANK))
@@ -55,8 +76,10 @@ def main() -> None:
                 times[name].append(seconds)
                 objectives.add(fit.objective)
                 print(f"{name:<11}{seconds:6.2f} s, {len(fit.history)} iterations", flush=True)
+            limits.append(machine_speedup())
     threads, two, one = np.array(list(times.values()))
     print(f"medians: {np.median(threads):.1f} s, {np.median(two):.1f} s, {np.median(one):.1f} s")
+    print(f"two processes that share nothing, over one: {ratio(np.array(limits), np.ones(1))}")
     checks = {
         f"2 workers over 2 threads: {ratio(two, threads)} <= 1.3": np.median(two / threads) <= 1.3,
         f"1 worker over 2 workers: {ratio(one, two)} >= 1.7": np.median(one / two) >= 1.7,

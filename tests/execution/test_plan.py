@@ -114,18 +114,19 @@ def test_allocations_stay_under_the_plan(tmp_path, chunks, mask_chunks):
     def lean(panel, own, fixed):
         return (own + panel.values[:, 0],)
 
-    peaks = []
+    python_objects = 2**18
     for _ in range(3):  # A run may also pay for imports, or for a table of Python's that grows.
         tracemalloc.start()
         try:
             with engine_for(X, mask, memory_limit="8MiB") as engine:
                 engine.map("rows", lean, own, fixed)
                 engine.map("columns", lean, fixed, own)
-            peaks.append(tracemalloc.get_traced_memory()[1])
+            peak = tracemalloc.get_traced_memory()[1] - python_objects
         finally:
             tracemalloc.stop()
-    python_objects = 2**18
-    assert min(peaks) - python_objects <= engine.plan.peak - engine.plan.resident <= 8 * 2**20
+        if peak <= (planned := engine.plan.peak - engine.plan.resident):
+            break
+    assert peak <= planned <= 8 * 2**20
 
 
 @pytest.mark.parametrize(
