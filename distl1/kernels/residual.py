@@ -80,13 +80,17 @@ def line_boost(
     """How many times above `usual` three quarters of a line's residuals lie, and at least 1.
 
     Such a line is not full of outliers: it is on a larger scale, or has yet to be fitted. A few
-    evenly spread probes decide; a line too sparse to tell gets 1.
+    scattered probes decide; a line too sparse to tell gets 1.
     """
     if len(x) < _FEWEST_PROBES or usual == np.inf:
         return 1.0
     taken = lead = 0
     for segment in range(PROBES):
-        for i in range(segment * len(x) // PROBES, (segment + 1) * len(x) // PROBES):
+        low, high = segment * len(x) // PROBES, (segment + 1) * len(x) // PROBES
+        # At even steps, the probes of a picture could all fall into one of its columns.
+        shift = (scramble(segment) * (high - low)) >> 31
+        for place in range(low + shift, high + shift):
+            i = place if place < high else place - (high - low)
             r = np.float64(x[i])
             if r == r:
                 for j in range(len(coefficients)):

@@ -108,11 +108,15 @@ def clipped_product(
     fixed: np.ndarray,
     probes: np.ndarray,
     scale: float,
+    weight_unit: float = 1.0,
 ) -> np.ndarray:
-    """probes @ (W * clip(residual / scale, -1, 1)).T, but the last probe meets the 0/1 pattern."""
+    """probes @ (W / weight_unit * clip(residual / scale, -1, 1)).T.
+
+    The last probe meets the 0/1 pattern of the observations instead.
+    """
     out = np.zeros((len(probes), len(values)))
     arrays = frozen(own.T), frozen(fixed), frozen(probes)
-    _clipped_product(*entries(values, weights), *arrays, 1 / scale, out)
+    _clipped_product(*entries(values, weights), *arrays, 1 / scale, 1 / weight_unit, out)
     return out
 
 
@@ -124,6 +128,7 @@ def _clipped_product(
     fixed: np.ndarray,
     probes: np.ndarray,
     unit: float,
+    per_weight: float,
     out: np.ndarray,
 ) -> None:
     lines, length = values.shape
@@ -147,7 +152,7 @@ def _clipped_product(
             if len(weights):
                 given = weights[line, at : at + n]
                 for i in range(n):
-                    clipped[i] = clipped[i] * given[i] if seen[i] else 0.0
+                    clipped[i] = clipped[i] * (given[i] * per_weight) if seen[i] else 0.0
             for j in range(len(probes)):
                 probe, other = near[j], clipped if j < len(probes) - 1 else seen
                 total = np.float32(0)

@@ -27,6 +27,8 @@ _COLD = 0.15  # and in the scale of the data, if the median residual is an outli
 _SHARPER = 0.9  # a round that lowers the ceiling so much is not the last
 _LOWEST_EPS = 0.01
 _LOWEST_CEILING = 1e-3  # in typical residuals: a quarter of the entries may be exact by nature
+_BACKGROUND = 0.125  # residuals this small at once, beside the data, betray a dominant background
+_PATIENCE = 20.0  # rounds times their rate
 _MOST_MOMENTUM = 0.93
 _CALM_ROUNDS = 30  # times the rate: a fast pace is usually over before momentum would pay
 _HEAVIEST_RIDGE = 1.0  # beside a Gram matrix of 1: a component shrunk further could not come back
@@ -65,7 +67,7 @@ def anneal_round(problem: Problem, state: State) -> State:
 
     state = state.after(stepped.objective)
     schedule, settled = _cooled(problem, state, stepped.sample, longest_step)
-    if settled and problem.settings.method == "robust":
+    if settled and cutoff(problem, schedule) < math.inf:
         factors = review(problem, schedule, factors, stepped.sample)
     change, singular = balancing(engine, factors, problem.settings.center)
     return replace(
@@ -97,19 +99,26 @@ def _cooled(
 ) -> tuple[Schedule, bool]:
     """The next round's schedule, and whether the closed-form sweeps should take over."""
     median, typical = problem.residual_sizes(sample)
-    schedule, history = state.schedule, state.history
+    schedule, history = state.schedule, state.history[state.schedule.first_round :]
     eps, rate = schedule.eps, schedule.rate
     window = math.ceil(0.4 / rate)
     ceiling = max(problem.noise_ceiling(sample), _LOWEST_CEILING * typical)
     sharpening = ceiling < _SHARPER * schedule.ceiling
     schedule = schedule._replace(median=median, typical=typical, ceiling=ceiling)
+    if len(history) <= 2 and typical < _BACKGROUND * schedule.scale:
+        # eps is still on the background's scale, where an occlusion outweighs weaker components.
+        schedule = schedule._replace(
+            weak_penalty=schedule.weak_penalty * schedule.restraint, restraint=1.0
+        )
     noise = min(typical, ceiling)
 
     target = _HEADROOM * max(noise, longest_step)
     # A slow pace gains little in each round and goes on gaining for long: hence rate squared.
     worthwhile = 2 * max(tolerance(problem), 1e-5) * max(rate, 0.15) ** 2 * window * typical
     weight = problem.survey.observed * problem.survey.weight_unit
-    stalled = len(history) > window and history[-1 - window] - history[-1] < worthwhile * weight
+    gain = history[-1 - window] - history[-1] if len(history) > window else math.inf
+    # The objective rises while a component lets go of outliers, but may also swing for ever.
+    stalled = (abs(gain) if len(history) * rate < _PATIENCE else gain) < worthwhile * weight
     # Among so many outliers the signal shows late, and a warm round gains little on them.
     cold = eps < _NOISE_FLOOR * noise and (typical <= ceiling or eps < _COLD * schedule.scale)
     if min(target, eps) < _EXACT * schedule.scale or (stalled and cold and not sharpening):

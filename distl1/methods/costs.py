@@ -16,5 +16,5 @@ def task_bytes(lines: int, length: int, rank: int) -> int:
 
 
 def driver_bytes(shape: tuple[int, int], rank: int) -> int:
-    """Current, previous, extrapolated, stepped and rebalanced factors, and per-line statistics."""
+    """Current, previous, extrapolated, stepped, rebalanced and rival factors; line statistics."""
     return 8 * sum(shape) * (6 * (rank + 1) + 8)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from distl1.methods.anneal import anneal_round
 from distl1.methods.problem import Factors, Problem
+from distl1.methods.rival import challenge, in_doubt, winner
 from distl1.methods.rules import iteration_limit
 from distl1.methods.start import begin, power_iteration
 from distl1.methods.state import State
@@ -14,8 +15,23 @@ def states(problem: Problem, state: State | None, init: Factors | None = None) -
     """Every state after `state`. Each follows from the one before alone, so any can be resumed."""
     if state is None:
         yield (state := begin(problem, init))
-    while state.phase == "start":
-        yield (state := power_iteration(problem, state, init))
-    while state.phase != "done" and len(state.history) < iteration_limit(problem):
-        step = anneal_round if state.phase == "anneal" else sweep
-        yield (state := step(problem, state))
+    while state.phase != "done" and _has_time(problem, state):
+        yield (state := _next(problem, state, init))
+
+
+def _has_time(problem: Problem, state: State) -> bool:
+    return state.phase == "start" or len(state.history) < iteration_limit(problem)
+
+
+def _next(problem: Problem, state: State, init: Factors | None) -> State:
+    if state.phase == "start":
+        return power_iteration(problem, state, init)
+    if state.phase == "sweep":
+        return sweep(problem, state)
+    state = anneal_round(problem, state)
+    has_time = _has_time(problem, state)
+    if state.rival:
+        return winner(problem, state) if state.phase == "sweep" or not has_time else state
+    if has_time and init is None and in_doubt(problem, state):
+        return challenge(problem, state)
+    return state

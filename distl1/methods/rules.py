@@ -1,5 +1,7 @@
 """What sets the three methods apart, besides their order of work."""
 
+import math
+
 import numpy as np
 
 from distl1.kernels.reweighted import leverage
@@ -26,9 +28,14 @@ def iteration_limit(problem: Problem) -> int:
 
 def cutoff(problem: Problem, schedule: Schedule) -> float:
     """The residual beyond which `robust` sets an entry aside."""
-    if problem.settings.method != "robust":
+    if problem.settings.method != "robust" or schedule.keeps_all:
         return np.inf
     return max(3 * schedule.eps, 3 * schedule.typical, _GROSS * schedule.median)
+
+
+def fit_size(problem: Problem, schedule: Schedule) -> float:
+    """The root mean square of UV'. 0 for `dc`, which keeps no singular values."""
+    return math.hypot(*schedule.singular) / math.sqrt(math.prod(problem.lines))
 
 
 def usual_size(schedule: Schedule) -> float:

@@ -60,7 +60,9 @@ def power_iteration(problem: Problem, state: State, init: Factors | None) -> Sta
 
     sketch: Factors = {many: middle[:-1], few: probes[:-1]}
     change, singular = balancing(engine, sketch, None)
-    penalty = min(_FIRST_PENALTY * float(singular[0]), _NOISE_SHARE * problem.noise_norm)
+    highest = _FIRST_PENALTY * float(singular[0])
+    penalty = min(highest, _NOISE_SHARE * problem.noise_norm)
+    restraint = highest / penalty if penalty else 1.0
     scale = eps = median = typical = schedule.scale
     change = {side: change[side] * np.sqrt(scale) for side in SIDES}
     sketch = transformed(engine, change, sketch, spent=many)
@@ -72,13 +74,18 @@ def power_iteration(problem: Problem, state: State, init: Factors | None) -> Sta
         factors = given
         median, typical = problem.residual_sizes(problem.measure(factors)[1])
         eps = min(max(typical, 1e-13 * scale), scale)
-        penalty *= eps / scale
+        penalty, restraint = penalty * eps / scale, 1.0
     change, singular = balancing(engine, factors, problem.settings.center)
     rate = _rate(problem, isolation if has_gaps else 0.0)
     schedule = Schedule(scale, rate, eps, penalty, penalty, median, typical, ceiling=typical)
-    schedule = schedule._replace(singular=tuple(singular.tolist()))
+    schedule = schedule._replace(
+        singular=tuple(singular.tolist()),
+        restraint=restraint,
+        keeps_all=state.schedule.keeps_all,
+        first_round=len(state.history),
+    )
     factors = transformed(engine, change, factors, spent=None if given else many)
-    return State("anneal", factors, schedule)
+    return replace(state, phase="anneal", factors=factors, schedule=schedule, extra={})
 
 
 def _multiply(
@@ -87,14 +94,17 @@ def _multiply(
     """The probes' images on `side`, and how much of the last one survives averaging over lines."""
     counts, other = problem.survey.counts, OTHER[side]
     units = lengths(probes)
-    units[:-1] *= problem.survey.weight_unit
     partners = state.factors[other]
     fixed = np.empty((len(partners) + len(probes), probes.shape[1]))
     fixed[: len(partners)] = partners
     scaled = np.divide(probes, units[:, None], out=fixed[len(partners) :])
     scaled[-1] -= np.average(scaled[-1], weights=counts[other])
     (image,) = problem.map(
-        side, tasks.clipped_product, {**state.factors, other: fixed}, state.schedule.scale
+        side,
+        tasks.clipped_product,
+        {**state.factors, other: fixed},
+        state.schedule.scale,
+        problem.survey.weight_unit,
     )
     image[-1] /= np.maximum(counts[side], 1)
     before, after = np.sum(counts[other] * scaled[-1] ** 2), np.sum(counts[side] * image[-1] ** 2)

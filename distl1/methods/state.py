@@ -21,6 +21,9 @@ class Schedule(NamedTuple):
     ceiling: float = 0.0  # a bound on the noise, for when the median residual is an outlier's
     streak: int = 0  # iterations in this phase, or since eps last leapt
     singular: tuple[float, ...] = ()
+    restraint: float = 1.0  # what the weak penalty is raised by if one component dominates
+    keeps_all: bool = False  # sets nothing aside, though the method is `robust`
+    first_round: int = 0  # the iterations before this annealing
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class State:
     extra: Factors = field(default_factory=dict)  # probes at the start, then the previous factors
     history: tuple[float, ...] = ()
     phases: tuple[str, ...] = ()
+    rival: "State | None" = None  # where a first annealing ended, during a second
 
     def after(self, objective: np.ndarray, **changes: Any) -> "State":
         """The state once an iteration of the current phase has ended on these line objectives."""
@@ -51,6 +55,7 @@ def to_snapshot(survey: Survey, state: State) -> Snapshot:
         "weights": survey.weights,
         "factors": state.factors,
         "extra": state.extra,
+        "rival": state.rival.factors if state.rival else {},
     }
     arrays = {f"{name}_{side}": group[side] for name, group in groups.items() for side in group}
     notes = {
@@ -59,6 +64,8 @@ def to_snapshot(survey: Survey, state: State) -> Snapshot:
         "precision": survey.precision,
         "phase": state.phase,
         "schedule": state.schedule._asdict(),
+        "rival": state.rival and state.rival.schedule._asdict(),
+        "rival_phase": state.rival and state.rival.phase,
         "history": state.history,
         "phases": state.phases,
     }
@@ -71,12 +78,22 @@ def from_snapshot(snapshot: Snapshot) -> tuple[Survey, State]:
     def group(name: str) -> dict[Side, np.ndarray]:
         return {side: arrays[f"{name}_{side}"] for side in SIDES if f"{name}_{side}" in arrays}
 
+    def schedule(name: str) -> Schedule:
+        return Schedule(**notes[name] | {"singular": tuple(notes[name]["singular"])})
+
     survey = Survey(
         group("counts"), group("weights"), notes["stride"], notes["magnitude"], notes["precision"]
     )
-    schedule = Schedule(**notes["schedule"])
-    schedule = schedule._replace(singular=tuple(schedule.singular))
+    rival = None
+    if notes.get("rival"):
+        rival = State(notes["rival_phase"], group("rival"), schedule("rival"))
     history, phases = tuple(notes["history"]), tuple(notes["phases"])
     return survey, State(
-        notes["phase"], group("factors"), schedule, group("extra"), history, phases
+        notes["phase"],
+        group("factors"),
+        schedule("schedule"),
+        group("extra"),
+        history,
+        phases,
+        rival,
     )

@@ -8,7 +8,7 @@ from distl1.kernels.median import Swept
 from distl1.methods import tasks
 from distl1.methods.factors import balancing, transformed
 from distl1.methods.problem import Factors, Problem
-from distl1.methods.rules import cutoff, shrinkage, tolerance, usual_size
+from distl1.methods.rules import cutoff, fit_size, shrinkage, tolerance, usual_size
 from distl1.methods.state import State
 from distl1.panels import SIDES, Side
 
@@ -40,7 +40,8 @@ def sweep(problem: Problem, state: State) -> State:
         typical = problem.residual_sizes(problem.measure(factors)[1])[1]
     else:  # Most lines may be fitted exactly, as a picture's border is, and the rest be noisy.
         typical = max(schedule.typical, spread / 4)
-    negligible = tolerance(problem) * typical + _ROUNDING * problem.rank**0.5 * survey.magnitude
+    size = max(survey.magnitude, fit_size(problem, schedule))
+    negligible = tolerance(problem) * typical + _ROUNDING * problem.rank**0.5 * size
     settled = gain <= negligible * survey.observed * survey.weight_unit
     return state.after(
         swept.objective, phase="done" if settled else "sweep", factors=factors, extra={}

@@ -17,10 +17,10 @@ def measure(panel: Panel, own: np.ndarray, fixed: np.ndarray, *options: Any) -> 
     return tuple(summaries.measure(panel.values, panel.weights, panel.start, own, fixed, *options))
 
 
-def clipped_product(panel: Panel, own: np.ndarray, fixed: np.ndarray, scale: float) -> Outputs:
+def clipped_product(panel: Panel, own: np.ndarray, fixed: np.ndarray, *units: float) -> Outputs:
     """`fixed` holds the partners of `own`, then the probes."""
     partners, probes = fixed[: len(own)], fixed[len(own) :]
-    return (summaries.clipped_product(panel.values, panel.weights, own, partners, probes, scale),)
+    return (summaries.clipped_product(panel.values, panel.weights, own, partners, probes, *units),)
 
 
 def reweight(

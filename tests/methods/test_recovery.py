@@ -65,10 +65,11 @@ def test_scaling_x_scales_the_fit(unit, method):
     assert error(fitted(X * unit, 3, method=method) / unit, fitted(X, 3, method=method)) < 1e-7
 
 
-def test_scaling_the_weights_changes_nothing():
+@pytest.mark.parametrize("unit", [2.0**-160, 2.0**-70, 2.0**160])
+def test_scaling_the_weights_changes_nothing(unit):
     X, _ = corrupted(noise=0.1)
     W = np.random.default_rng(0).uniform(0.5, 2, X.shape)
-    assert error(fitted(X, 3, mask=W * 2.0**-70), fitted(X, 3, mask=W)) < 1e-10
+    assert error(fitted(X, 3, mask=W * unit), fitted(X, 3, mask=W)) < 1e-10
 
 
 def test_transpose_is_fitted_alike():
