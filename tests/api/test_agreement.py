@@ -18,7 +18,7 @@ from tests.problems import corrupted
 pytestmark = pytest.mark.filterwarnings(
     "ignore::distl1.ConvergenceWarning", "ignore::distl1.InputWarning"
 )
-steady = settings(deadline=None, derandomize=True, phases=[Phase.generate])
+steady = settings(phases=[Phase.generate])
 chunks = st.tuples(st.integers(9, 70), st.integers(9, 70))
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from distl1.kernels import median, reference
 
-quick = settings(max_examples=300, deadline=None, derandomize=True, database=None)
+quick = settings(max_examples=300)
 
 
 def solve(e, u, w=None, start=0.0, ridge=0.0):

@@ -41,7 +41,7 @@ def test_any_real_dtype_gives_a_panel(stored, decoded):
         same(block, X.T if transpose else X)
 
 
-@settings(max_examples=150, deadline=None)
+@settings(max_examples=150)
 @given(st.lists(st.integers(1, 5), min_size=2, max_size=5), st.data())
 def test_any_block_along_any_dimension(shape, data):
     X = np.ma.masked_less(numbers(*shape), 3)
