@@ -1,7 +1,11 @@
 """The errors and warnings that distl1 raises."""
 
 import importlib
+import re
 from types import ModuleType
+
+_USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
+_QUERY = re.compile(r"(https?://[^\s?]*)\?[^\s'\"]*")
 
 
 class InputError(ValueError):
@@ -37,3 +41,8 @@ def require(module: str, extra: str) -> ModuleType:
             f"this needs {module}, which is not installed: install distl1 with its "
             f"'{extra}' extra (in a clone: pip install '.[{extra}]')"
         ) from error
+
+
+def redact(text: str) -> str:
+    """`text` without the passwords and signed queries of its URLs, fit to store or to show."""
+    return _QUERY.sub(r"\1", _USER_INFO.sub("", text))

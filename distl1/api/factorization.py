@@ -16,10 +16,10 @@ from distl1.storage.result import read_header, read_result, storage_errors
 if TYPE_CHECKING:
     from dask.array import Array
 
+    from distl1.inputs.layout import Layout
+    from distl1.inputs.source import Source
     from distl1.records import Solution
-    from distl1.storage.layout import Layout
     from distl1.storage.result import Job
-    from distl1.storage.source import Source
 
 
 class Factorization:

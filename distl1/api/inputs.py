@@ -9,11 +9,11 @@ import numpy as np
 
 from distl1.api.views import low_rank
 from distl1.errors import InputError, InputWarning, JobError
+from distl1.inputs.layout import Layout
+from distl1.inputs.source import Source
 from distl1.readers import open_source
 from distl1.records import Center, Solution
-from distl1.storage.layout import Layout
 from distl1.storage.result import Job
-from distl1.storage.source import Source
 
 _ADVICE = "pass it to load(path, source=..., mask=...), or with --source and --mask"
 _MAX_DECODED = 2**24  # entries, for the line that is compared

@@ -8,10 +8,10 @@ from dataclasses import asdict
 from pathlib import Path
 
 from distl1.errors import InputError
+from distl1.inputs.layout import Layout
 from distl1.records import Snapshot, Solution
 from distl1.storage import locations
 from distl1.storage.checkpoint import CHECKPOINT_FILE, read_checkpoint, write_checkpoint
-from distl1.storage.layout import Layout
 from distl1.storage.lock import LOCK_FOLDER, Lock
 from distl1.storage.result import (
     METADATA_FILE,

@@ -10,9 +10,9 @@ from distl1.api.output import STAGING_FOLDER
 from distl1.errors import InputError
 from distl1.execution.cluster import current_client
 from distl1.execution.plan import Plan, make_plan
+from distl1.inputs.source import Source
 from distl1.records import Settings
 from distl1.storage import locations
-from distl1.storage.source import Source
 
 
 @dataclass(frozen=True)

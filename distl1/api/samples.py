@@ -9,11 +9,11 @@ from distl1 import methods
 from distl1.api.resources import Resources
 from distl1.errors import InputError, InputWarning
 from distl1.execution import open_engine
+from distl1.inputs.layout import Layout
+from distl1.inputs.source import Source
 from distl1.methods import tasks
 from distl1.readers import open_source
 from distl1.records import Settings, Solution
-from distl1.storage.layout import Layout
-from distl1.storage.source import Source
 
 
 def project(

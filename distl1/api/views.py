@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from distl1.inputs.layout import Layout
+from distl1.inputs.source import block_shape
 from distl1.records import Center, Solution
-from distl1.storage.layout import Layout
-from distl1.storage.source import block_shape
 
 if TYPE_CHECKING:
     from dask.array import Array

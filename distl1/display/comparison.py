@@ -8,10 +8,10 @@ import numpy as np
 
 from distl1.display import canvas
 from distl1.display.labels import has_labels, line_names, side_name
-from distl1.display.pictures import Picture
 from distl1.display.sample import Sample, affordable_rows, matrix_lines, spread, take
+from distl1.display.thumbnail import Thumbnail
 from distl1.errors import InputError
-from distl1.storage.source import Source
+from distl1.inputs.source import Source
 
 if TYPE_CHECKING:
     from distl1.api.factorization import Factorization
@@ -48,7 +48,7 @@ def _checked(columns: int | Sequence[int], count: int) -> np.ndarray:
 
 
 def _pictures(fit: "Factorization", source: Source | None, columns: np.ndarray) -> canvas.Figure:
-    picture = Picture(fit.layout, affordable_rows(columns, source.chunks) if source else None)
+    picture = Thumbnail(fit.layout, affordable_rows(columns, source.chunks) if source else None)
     sample = take(fit, source, picture.rows, columns)
     panels, styles = _panels(sample), _styles(sample, "gray" if picture.is_photo else "viridis")
     shape = (len(columns), len(panels)) if source else (1, len(columns))

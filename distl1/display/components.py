@@ -8,10 +8,10 @@ import numpy as np
 from distl1.api.principal import principal_axes
 from distl1.display import canvas
 from distl1.display.labels import has_labels, line_names, side_name
-from distl1.display.pictures import Picture
 from distl1.display.sample import MAX_SIDE, spread
+from distl1.display.thumbnail import Thumbnail
+from distl1.inputs.layout import Layout
 from distl1.panels import Side
-from distl1.storage.layout import Layout
 
 if TYPE_CHECKING:
     from distl1.api.factorization import Factorization
@@ -50,7 +50,7 @@ def _terms(fit: "Factorization", count: int) -> list[Term]:
 
 
 def _pictures(terms: list[Term], layout: Layout) -> canvas.Figure:
-    picture, down = Picture(layout), math.ceil(len(terms) / _PICTURES_IN_A_ROW)
+    picture, down = Thumbnail(layout), math.ceil(len(terms) / _PICTURES_IN_A_ROW)
     across = math.ceil(len(terms) / down)
     cell = min(canvas.WIDTH / across, 3.3, 2.8 / picture.aspect)
     heights = [cell * picture.aspect, 0.6] * down
@@ -71,7 +71,7 @@ def _pictures(terms: list[Term], layout: Layout) -> canvas.Figure:
     return figure
 
 
-def _pattern(axes: Any, picture: Picture, image: np.ndarray, is_offset: bool) -> None:
+def _pattern(axes: Any, picture: Thumbnail, image: np.ndarray, is_offset: bool) -> None:
     """Signed patterns are red and blue. One of a single sign looks like the data."""
     low, high = canvas.limits(image)
     if picture.in_colour:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from distl1.inputs.layout import Layout
 from distl1.panels import Side
-from distl1.storage.layout import Layout
 
 
 def one_line(text: object, limit: int | None = None) -> str:

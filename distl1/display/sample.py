@@ -7,7 +7,7 @@ import numpy as np
 
 from distl1.api import views
 from distl1.api.factorization import Factorization, solution_of
-from distl1.storage.source import Source
+from distl1.inputs.source import Source
 
 MAX_SIDE = 400  # about the pixels along one panel
 MAX_DECODED = 2**27  # entries, counting the whole of each chunk that is touched

@@ -55,10 +55,10 @@ def worker_budget(
     client: "Client", memory_limit: int | None, cancel: threading.Event | None
 ) -> Budget:
     """That of the smallest worker, once there is one."""
-    from distl1.execution.link import Link
+    from distl1.execution.connection import SchedulerConnection
 
-    link = Link(client, cancel)
-    workers = link.call(link.wait_for_workers()).values()
+    connection = SchedulerConnection(client, cancel)
+    workers = connection.call(connection.wait_for_workers()).values()
     limits = [worker.memory for worker in workers if worker.memory]
     limit = min([*limits, *filter(None, [memory_limit])] or [machine_memory() // len(workers)])
     spare = int(CACHE_SHARE * limit) - RUNTIME_BYTES

@@ -145,7 +145,7 @@ def _client(address: str) -> Iterator["Client"]:
 
 def _address_in(file: Path) -> str:
     """A batch script starts the scheduler and the fit together, so the file may be late."""
-    from distl1.execution.link import connect_timeout
+    from distl1.execution.connection import connect_timeout
 
     deadline = time.monotonic() + connect_timeout()
     while True:

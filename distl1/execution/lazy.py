@@ -14,12 +14,12 @@ from dask.delayed import delayed
 
 from distl1.errors import JobError
 from distl1.execution.pool import POLL_SECONDS, check_cancel
+from distl1.inputs.source import Source
 from distl1.storage.blocks import Grid
-from distl1.storage.source import Source
 from distl1.storage.staging import Cell, Stage
 
 if TYPE_CHECKING:
-    from distl1.execution.link import Link
+    from distl1.execution.connection import SchedulerConnection
 
 
 class LazyBlocks:
@@ -68,15 +68,19 @@ class LazyBlocks:
             dask.compute(*writes, scheduler="threads", pool=pool, callbacks=callbacks)
 
     def stage_there(
-        self, stage: Stage, cells: list[Cell], link: "Link", report: Callable[[int], None]
+        self,
+        stage: Stage,
+        cells: list[Cell],
+        connection: "SchedulerConnection",
+        report: Callable[[int], None],
     ) -> None:
         from distributed import KilledWorker
 
-        futures = link.client.compute(self._writes(stage, cells))
+        futures = connection.client.compute(self._writes(stage, cells))
 
         async def finish() -> None:
             while not all(future.status == "finished" for future in futures):
-                await link.wait_for_workers()
+                await connection.wait_for_workers()
                 for future in futures:
                     if future.status in ("error", "cancelled"):
                         error = await future.exception() if future.status == "error" else None
@@ -86,7 +90,7 @@ class LazyBlocks:
                 await asyncio.sleep(POLL_SECONDS)
 
         try:
-            link.call(finish(), lambda: report(sum(f.status == "finished" for f in futures)))
+            connection.call(finish(), lambda: report(sum(f.status == "finished" for f in futures)))
         finally:
             for future in futures:
                 future.release()

@@ -7,16 +7,16 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from distl1.execution.cuts import grid_of
 from distl1.execution.engine import PanelEngine
-from distl1.execution.feed import Feed
 from distl1.execution.limits import serial_blas
+from distl1.execution.panel_reader import PanelReader
+from distl1.execution.partition import grid_of
 from distl1.execution.plan import Plan
 from distl1.execution.pool import Threads
 from distl1.execution.scratch import scratch_location, source_stamp
 from distl1.execution.threads import ThreadEngine
+from distl1.inputs.source import Source
 from distl1.records import Progress
-from distl1.storage.source import Source
 from distl1.storage.staging import Stage
 
 if TYPE_CHECKING:
@@ -49,38 +49,40 @@ def open_engine(
         if plan.staged:
             stage = Stage(location, source.dtype, lazy.grid if lazy else grid, plan.staged)
             cells = stage.prepare(source_stamp(source) if keep_as else None)
-        feed = Feed(plan.cuts, grid, source, stage)
+        reader = PanelReader(plan.edges, grid, source, stage)
         report = _staging_reporter(progress, len(cells))
 
         if client:
             from distl1.execution import worker
-            from distl1.execution.link import Link
+            from distl1.execution.connection import SchedulerConnection
             from distl1.execution.remote import ClusterEngine
 
-            link, shared = Link(client, cancel), source.access == "shared"
-            theirs = feed if shared else replace(feed, source=None)
+            connection, shared = SchedulerConnection(client, cancel), source.access == "shared"
+            theirs = reader if shared else replace(reader, source=None)
             corner = worker.corner_digest(source) if shared else None
             terms = worker.Terms(job, theirs, plan.cache, plan.factors, corner)
-            cluster = stack.enter_context(contextlib.closing(ClusterEngine(link, plan, terms)))
+            cluster = stack.enter_context(
+                contextlib.closing(ClusterEngine(connection, plan, terms))
+            )
             cluster.assemble()
 
         if stage and cells:
             report(0)
             if lazy and client:
-                lazy.stage_there(stage, cells, link, report)
+                lazy.stage_there(stage, cells, connection, report)
             elif lazy:
                 lazy.stage_here(stage, cells, plan.staging_threads, report, cancel)
             elif client and shared:
                 cluster.stage(cells, report)
             else:
                 with contextlib.closing(Threads(plan.staging_threads, cancel)) as threads:
-                    for done, _ in enumerate(threads.map(feed.stage_block, cells), 1):
+                    for done, _ in enumerate(threads.map(reader.stage_block, cells), 1):
                         report(done)
 
         if client:
             yield cluster
         else:
-            yield stack.enter_context(contextlib.closing(ThreadEngine(feed, plan, cancel)))
+            yield stack.enter_context(contextlib.closing(ThreadEngine(reader, plan, cancel)))
 
 
 def _staging_reporter(

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 from distl1.errors import InputError
 from distl1.execution.budget import process_budget, worker_budget
-from distl1.execution.cuts import grid_of, longest, read_cost, split_grid
 from distl1.execution.limits import format_bytes, parse_memory
+from distl1.execution.partition import grid_of, longest, read_cost, split_grid
 from distl1.execution.sizing import Sizing
+from distl1.inputs.source import Source
 from distl1.panels import SIDES, Side
 from distl1.storage import locations
 from distl1.storage.blocks import Edges
-from distl1.storage.source import Source
 from distl1.storage.staging import stored_sizes
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ class Plan:
     peak: int  # of each process that runs kernels, with `resident`
     driver_peak: int
     cached_share: float
-    cuts: dict[Side, Edges]
+    edges: dict[Side, Edges]
     block: tuple[int, int]
     staged: tuple[Side, ...]
     staging_threads: int  # on the driver
@@ -54,10 +54,10 @@ class Plan:
 
     def as_dict(self) -> dict[str, Any]:
         fields = asdict(self) | {"scratch": locations.redact(self.scratch)}
-        del fields["cuts"]
+        del fields["edges"]
         fields["panels"] = {
             side: {"count": len(edges) - 1, "lines": longest(edges)}
-            for side, edges in self.cuts.items()
+            for side, edges in self.edges.items()
         }
         return {key: list(it) if isinstance(it, tuple) else it for key, it in fields.items()}
 
@@ -73,7 +73,7 @@ class Plan:
             **{
                 f"{side[:-1]} panels": f"{len(edges) - 1} of up to {longest(edges)} {side}, "
                 + ("staged" if side in self.staged else "read from the source")
-                for side, edges in self.cuts.items()
+                for side, edges in self.edges.items()
             },
             "scratch": f"up to {size(self.scratch_bytes)} in {locations.redact(self.scratch)}"
             if self.staged
@@ -148,7 +148,7 @@ def make_plan(
         peak=peak,
         driver_peak=driver.resident + max(sizes.on_driver, reading) if client else peak,
         cached_share=share,
-        cuts=sizes.cuts,
+        edges=sizes.edges,
         block=sizes.block,
         staged=staged,
         staging_threads=staging_threads,
@@ -170,7 +170,7 @@ def _sides_to_stage(source: Source, sizes: Sizing, free: float, invited: bool) -
         side
         for side in SIDES
         if sizes.working(side, staged=False) > sizes.budget.room
-        or read_cost(source, split_grid(grid, side, sizes.cuts[side])) > tolerable
+        or read_cost(source, split_grid(grid, side, sizes.edges[side])) > tolerable
     )
     # Streaming from the source decodes at every step, so a raw copy pays if there is room for it.
     roomy = 2 * sizes.matrix_bytes < _SPARE_DISK_SHARE * free

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from distl1.execution import worker
-from distl1.execution.crew import Crew, Owners, started
+from distl1.execution.connection import SchedulerConnection
+from distl1.execution.dispatcher import Dispatcher, Owners, started
 from distl1.execution.engine import PanelEngine, for_kernel
 from distl1.execution.limits import thread_count
-from distl1.execution.link import Link
 from distl1.execution.plan import Plan
 from distl1.execution.pool import Threads
 from distl1.panels import Kernel, Outputs, Side
@@ -23,27 +23,27 @@ _DRIVER_THREADS = 4  # They copy and multiply factors, which memory limits.
 
 
 class ClusterEngine(PanelEngine):
-    def __init__(self, link: Link, plan: Plan, terms: worker.Terms) -> None:
+    def __init__(self, connection: SchedulerConnection, plan: Plan, terms: worker.Terms) -> None:
         super().__init__(plan.shape, Threads(min(thread_count(), _DRIVER_THREADS), None))
-        self._plan, self._link = plan, link
-        self._crew = Crew(link, plan, terms)
+        self._plan, self._connection = plan, connection
+        self._dispatcher = Dispatcher(connection, plan, terms)
         self._owners: dict[Side, Owners] = {
-            side: [None] * (len(edges) - 1) for side, edges in plan.cuts.items()
+            side: [None] * (len(edges) - 1) for side, edges in plan.edges.items()
         }
         self._previous: list[np.ndarray | None] = []  # Kept, so that their ids stay theirs.
 
     def assemble(self) -> None:
-        self._link.call(self._crew.assemble())
+        self._connection.call(self._dispatcher.assemble())
 
     def stage(self, cells: list[Cell], report: Callable[[int], None]) -> None:
         finished: set[int] = set()
 
         async def work(address: str, items: range) -> None:
-            await self._crew.ask(address, worker.stage_block, (cells[items.start],))
+            await self._dispatcher.ask(address, worker.stage_block, (cells[items.start],))
             finished.add(items.start)
 
-        running = self._crew.run([None] * len(cells), 1, work)
-        self._link.call(running, lambda: report(len(finished)))
+        running = self._dispatcher.run([None] * len(cells), 1, work)
+        self._connection.call(running, lambda: report(len(finished)))
 
     def map(
         self,
@@ -54,7 +54,7 @@ class ClusterEngine(PanelEngine):
         *options: Any,
     ) -> Outputs:
         parts: dict[int, Outputs] = {}
-        self._link.call(self._map(worker.Step(side, kernel, options), own, fixed, parts))
+        self._connection.call(self._map(worker.Step(side, kernel, options), own, fixed, parts))
         return self._threads.join([parts.pop(index) for index in sorted(parts)])
 
     async def _map(
@@ -64,26 +64,26 @@ class ClusterEngine(PanelEngine):
         fixed: np.ndarray | None,
         parts: dict[int, Outputs],
     ) -> None:
-        cuts, owners = self._plan.cuts[step.side], self._owners[step.side]
-        for held in self._crew.held.values():
+        edges, owners = self._plan.edges[step.side], self._owners[step.side]
+        for held in self._dispatcher.held.values():
             for key in [key for key in held if key[0] not in (id(own), id(fixed))]:
                 del held[key]
         self._previous = [own, fixed]
 
         async def work(address: str, panels: range) -> None:
-            lines = cuts[panels.start], cuts[panels.stop]
-            whole = (id(own), None) in self._crew.held[address]
+            lines = edges[panels.start], edges[panels.stop]
+            whole = (id(own), None) in self._dispatcher.held[address]
             arrays = await asyncio.gather(
                 self._deliver(address, own, None if whole else lines),
                 self._deliver(address, fixed, None),
             )
             owned = {index for index, owner in enumerate(owners) if owner == address}
             message = step, panels, owned, 0 if whole else lines[0]
-            outputs = await self._crew.ask(address, worker.run_panels, message, *arrays)
+            outputs = await self._dispatcher.ask(address, worker.run_panels, message, *arrays)
             parts.update(zip(panels, outputs, strict=True))
 
         panel_entries = self.shape[0] * self.shape[1] // len(owners)
-        await self._crew.run(owners, max(_TASK_ENTRIES // panel_entries, 1), work)
+        await self._dispatcher.run(owners, max(_TASK_ENTRIES // panel_entries, 1), work)
 
     async def _deliver(
         self, address: str, array: np.ndarray | None, lines: tuple[int, int] | None
@@ -94,12 +94,12 @@ class ClusterEngine(PanelEngine):
         part = array if lines is None else array[..., slice(*lines)]
         if array.nbytes <= _INLINE_BYTES:
             return part
-        held, key = self._crew.held[address], (id(array), lines)
+        held, key = self._dispatcher.held[address], (id(array), lines)
         if key not in held:
-            held[key] = started(self._crew.send(address, for_kernel(part)))
+            held[key] = started(self._dispatcher.send(address, for_kernel(part)))
         return await asyncio.shield(held[key])
 
     def close(self) -> None:
-        self._link.attempt(self._crew.dismiss(), _DISMISS_SECONDS)
+        self._connection.attempt(self._dispatcher.dismiss(), _DISMISS_SECONDS)
         self._threads.close()
         self._previous = []

@@ -5,12 +5,12 @@ from bisect import bisect_right
 from collections.abc import Callable
 
 from distl1.errors import InputError
-from distl1.execution import cuts
+from distl1.execution import partition
 from distl1.execution.budget import Budget
 from distl1.execution.limits import format_bytes
+from distl1.inputs.source import Source
 from distl1.panels import SIDES, Side
 from distl1.storage.blocks import Edges
-from distl1.storage.source import Source
 from distl1.storage.staging import PIECE_BYTES, UPLOAD_BYTES
 
 _PANEL_BYTES = 2**26
@@ -54,15 +54,15 @@ class Sizing:
             2 * factor + 3 * factor // len(workers.threads) if workers else self.on_driver
         )
         self._least = max(self._work(side, 1) for side in SIDES)
-        self.chunk_bytes = self._reading(cuts.read_unit(source))
+        self.chunk_bytes = self._reading(partition.read_unit(source))
         self._refuse_what_cannot_fit()
 
         self.threads, self._slots = self._parallelism()
         # A quarter of what is left goes to larger panels; the cache makes better use of the rest.
         left = self.budget.room - self.factors - self.threads * self._least
         self._allowance = self._least + left // (4 * self.threads)
-        self.cuts = {side: self._cut(side) for side in SIDES}
-        self.block = cuts.choose_block(source, self._block_fits)
+        self.edges = {side: self._cut(side) for side in SIDES}
+        self.block = partition.choose_block(source, self._block_fits)
         self.block_bytes = self._reading(self.block)
         self.busy_workers = min(len(self.budget.threads), self._slots)
 
@@ -70,7 +70,7 @@ class Sizing:
         """A process's arrays during a step over this side, without its cache."""
         reading = 0 if staged else self.block_bytes
         return self.factors + self.threads * self._work(
-            side, cuts.longest(self.cuts[side]), reading
+            side, partition.longest(self.edges[side]), reading
         )
 
     def uncached(self, staged: tuple[Side, ...]) -> int:
@@ -82,10 +82,12 @@ class Sizing:
     @property
     def panel_share(self) -> int:
         """The bytes of all panels, of both sides, that fall to one process."""
-        odd_one = max(cuts.longest(self.cuts[side]) * self._line_bytes(side) for side in SIDES)
+        odd_one = max(
+            partition.longest(self.edges[side]) * self._line_bytes(side) for side in SIDES
+        )
         return 2 * min(self.matrix_bytes // self.busy_workers + odd_one, self.matrix_bytes)
 
-    def _extent(self, side: Side) -> cuts.Shape:
+    def _extent(self, side: Side) -> partition.Shape:
         """The number of lines, and their length."""
         d, n = self._source.shape
         return (d, n) if side == "rows" else (n, d)
@@ -98,19 +100,19 @@ class Sizing:
         count, length = self._extent(side)
         lines, line = min(lines, count), self._line_bytes(side)
         if self.in_memory:
-            loading = cuts.read_bytes(self._source, (lines, length))
+            loading = partition.read_bytes(self._source, (lines, length))
         else:
             piece = max(line, min(PIECE_BYTES, self.matrix_bytes))
             loading = piece + lines * line * self._remote_scratch
         return lines * line + max(self._task_bytes(lines, length, self._rank), loading, reading)
 
-    def _reading(self, block: cuts.Shape) -> int:
+    def _reading(self, block: partition.Shape) -> int:
         uploading = self._remote_scratch and not self.in_memory
-        return cuts.read_bytes(self._source, block) + 3 * UPLOAD_BYTES * uploading
+        return partition.read_bytes(self._source, block) + 3 * UPLOAD_BYTES * uploading
 
     def _refuse_what_cannot_fit(self) -> None:
         factors = f"the factors of rank {self._rank}", "lower the rank"
-        chunk = "reading one {} x {} chunk".format(*cuts.read_unit(self._source))
+        chunk = "reading one {} x {} chunk".format(*partition.read_unit(self._source))
         needs = [
             (self.driver, self.on_driver, *factors),
             (self.budget, self.factors + self._least, *factors),
@@ -148,11 +150,11 @@ class Sizing:
         chunk = self._source.chunks[SIDES.index(side)]
         if most < 2 * _EFFICIENT_LINES and not 1 < chunk <= most:
             most = min(most, _EFFICIENT_LINES)  # A few more would cost a second such pass.
-        return cuts.panel_edges(
+        return partition.panel_edges(
             lines, most, chunk, self._slots, self._slots * (each if shared else 1)
         )
 
-    def _block_fits(self, block: cuts.Shape) -> bool:
+    def _block_fits(self, block: partition.Shape) -> bool:
         if self.in_memory:
             entries, memory = _TILE_ENTRIES, self._allowance // 2
         else:

@@ -7,7 +7,7 @@ import numpy as np
 
 from distl1.execution.cache import PanelCache
 from distl1.execution.engine import PanelEngine, for_kernel, lines_of
-from distl1.execution.feed import Feed
+from distl1.execution.panel_reader import PanelReader
 from distl1.execution.plan import Plan
 from distl1.execution.pool import Threads
 from distl1.panels import Kernel, Outputs, Side
@@ -16,9 +16,9 @@ _JOB = "job"
 
 
 class ThreadEngine(PanelEngine):
-    def __init__(self, feed: Feed, plan: Plan, cancel: threading.Event | None) -> None:
+    def __init__(self, reader: PanelReader, plan: Plan, cancel: threading.Event | None) -> None:
         super().__init__(plan.shape, Threads(plan.threads, cancel))
-        self._feed = feed
+        self._reader = reader
         self._cache = PanelCache()
         self._cache.open(_JOB, plan.cache)
 
@@ -30,13 +30,13 @@ class ThreadEngine(PanelEngine):
         fixed: np.ndarray | None,
         *options: Any,
     ) -> Outputs:
-        cuts, fixed = self._feed.cuts[side], for_kernel(fixed)
+        edges, fixed = self._reader.edges[side], for_kernel(fixed)
 
         def run(index: int) -> Outputs:
-            panel = self._cache.get(_JOB, side, index, self._feed.read)
-            return kernel(panel, lines_of(own, cuts[index], cuts[index + 1]), fixed, *options)
+            panel = self._cache.get(_JOB, side, index, self._reader.read)
+            return kernel(panel, lines_of(own, edges[index], edges[index + 1]), fixed, *options)
 
-        return self._threads.join(list(self._threads.map(run, range(len(cuts) - 1))))
+        return self._threads.join(list(self._threads.map(run, range(len(edges) - 1))))
 
     def close(self) -> None:
         self._threads.close()

@@ -23,11 +23,11 @@ from distl1.errors import Cancelled, InputError, JobError
 from distl1.execution.budget import CACHE_SHARE
 from distl1.execution.cache import PanelCache
 from distl1.execution.engine import for_kernel, lines_of
-from distl1.execution.feed import Feed
+from distl1.execution.panel_reader import PanelReader
 from distl1.execution.pool import POLL_SECONDS
+from distl1.inputs.source import Source
 from distl1.panels import Kernel, Outputs, Side
 from distl1.storage.locations import redact
-from distl1.storage.source import Source
 from distl1.storage.staging import Cell
 
 _SWEEP_MILLISECONDS = 500
@@ -38,7 +38,7 @@ class Terms(NamedTuple):
     """What a worker is told once about a job."""
 
     job: str
-    feed: Feed
+    reader: PanelReader
     cache: int
     factors: int
     corner: int | None  # `corner_digest` on the driver, if workers read the source
@@ -117,16 +117,16 @@ def enlist(host: Host, pickled: bytes, lease: Any, places: str) -> None:
     address = get_worker().address
     try:
         terms: Terms = pickle.loads(pickled)  # This may open the source.
-        if terms.feed.source is not None and corner_digest(terms.feed.source) != terms.corner:
+        if terms.reader.source is not None and corner_digest(terms.reader.source) != terms.corner:
             raise ValueError("it finds other data there")
     except (OSError, ValueError, JobError) as error:
         message = f"worker {address} does not see the input {places} as the driver does ({error})"
         raise JobError(redact(f"{message}: keep it on storage that all workers share")) from None
-    if terms.feed.stage is not None:
+    if terms.reader.stage is not None:
         try:
-            terms.feed.stage.check_visible()
+            terms.reader.stage.check_visible()
         except OSError as error:
-            message = f"worker {address} does not see the scratch {terms.feed.stage.location}"
+            message = f"worker {address} does not see the scratch {terms.reader.stage.location}"
             raise JobError(
                 redact(
                     f"{message} ({error}): name a folder or bucket that all share with --scratch"
@@ -143,7 +143,7 @@ def confirm(host: Host, job: str) -> None:
 
 @_reporting
 def stage_block(host: Host, job: str, cell: Cell) -> None:
-    host.terms(job).feed.stage_block(cell)
+    host.terms(job).reader.stage_block(cell)
 
 
 @_reporting
@@ -161,9 +161,9 @@ def run_panels(
     host.cache.retain(job, step.side, owned)
     fixed, outputs = for_kernel(fixed), []
     for index in panels:
-        feed = host.terms(job).feed  # Stops here once the job has ended.
-        start, stop = (edge - own_start for edge in feed.cuts[step.side][index : index + 2])
-        panel = host.cache.get(job, step.side, index, feed.read)
+        reader = host.terms(job).reader  # Stops here once the job has ended.
+        start, stop = (edge - own_start for edge in reader.edges[step.side][index : index + 2])
+        panel = host.cache.get(job, step.side, index, reader.read)
         outputs.append(step.kernel(panel, lines_of(own, start, stop), fixed, *step.options))
         del panel
     return outputs

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from distl1.errors import InputError
+from distl1.inputs.source import Source
+from distl1.inputs.stored_array import StoredArray
 from distl1.readers import arrays, catalog
 from distl1.readers.alignment import aligned
 from distl1.readers.catalog import Catalog
 from distl1.storage import locations
-from distl1.storage.field import Field
-from distl1.storage.source import Source
 
 __all__ = ["open_source"]
 
@@ -99,23 +99,23 @@ def _place(item: Any) -> str | None:
 
 
 @contextlib.contextmanager
-def _opened(item: Any, text: dict[str, Any], *names: str | None) -> Iterator[Field | Catalog]:
+def _opened(item: Any, text: dict[str, Any], *names: str | None) -> Iterator[StoredArray | Catalog]:
     if not _is_location(item):
         yield arrays.open_object(item)
         return
-    from distl1.readers import files
+    from distl1.readers import detection
 
     location = locations.normalise(item)
-    with files.reading(location):
-        yield files.open_location(location, text, tuple(filter(None, names)))
+    with detection.reading(location):
+        yield detection.open_location(location, text, tuple(filter(None, names)))
 
 
 def _choose(
-    found: Field | Catalog, variable: str | None, mask_variable: str | None, with_mask: bool
-) -> tuple[Field, Field | None]:
+    found: StoredArray | Catalog, variable: str | None, mask_variable: str | None, with_mask: bool
+) -> tuple[StoredArray, StoredArray | None]:
     with_mask = with_mask and mask_variable != ""
     mask_variable = mask_variable if with_mask else None
-    if isinstance(found, Field):
+    if isinstance(found, StoredArray):
         if variable is not None or mask_variable is not None:
             raise InputError("the input holds one array, so there is no variable to choose")
         return found, None
@@ -125,9 +125,9 @@ def _choose(
     return found[name].open(), None
 
 
-def _open_mask(mask: Any, name: str | None, text: dict[str, Any]) -> Field:
+def _open_mask(mask: Any, name: str | None, text: dict[str, Any]) -> StoredArray:
     with _opened(mask, text, name) as found:
-        if not isinstance(found, Field):
+        if not isinstance(found, StoredArray):
             found = found[catalog.choose_mask(found, name)].open()
         elif name is not None:
             raise InputError("the mask holds one array, so there is no variable to choose")
@@ -149,7 +149,7 @@ def _sentinels(missing: Any) -> list[float | str] | None:
     return [str(n) if np.isinf(n) else n for n in numbers if not np.isnan(n)] or None
 
 
-def _checked(field: Field, role: str) -> Field:
+def _checked(field: StoredArray, role: str) -> StoredArray:
     if arrays.is_sparse(field.array):
         if role != "mask":  # In a mask an absent entry can only mean 0.
             raise InputError(arrays.SPARSE)
@@ -165,7 +165,7 @@ def _checked(field: Field, role: str) -> Field:
     return field
 
 
-def _oriented(field: Field, sample_dim: str | int | None) -> Field:
+def _oriented(field: StoredArray, sample_dim: str | int | None) -> StoredArray:
     if field.settled and sample_dim is None:
         return field
     layout = field.layout.along(field.sample_dim if sample_dim is None else sample_dim)

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from distl1.errors import InputError
-from distl1.storage.field import Field
-from distl1.storage.layout import Layout
+from distl1.inputs.layout import Layout
+from distl1.inputs.stored_array import StoredArray
 
 
-def aligned(mask: Field, layout: Layout) -> Field:
+def aligned(mask: StoredArray, layout: Layout) -> StoredArray:
     """The mask with the data's columns. It has the data's own shape, or is d x n."""
     own = mask.layout
     if own.dims != layout.dims and set(own.dims) == set(layout.dims):

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from distl1.errors import InputError
+from distl1.errors import InputError, require
+from distl1.inputs.labels import Coordinate
+from distl1.inputs.layout import Layout
+from distl1.inputs.stored_array import StoredArray
 from distl1.readers.catalog import Catalog, Entry
-from distl1.storage.field import Field
-from distl1.storage.layout import Layout
 
 SPARSE = (
     "sparse input does not say whether its absent entries are zero or missing. If they are zero, "
@@ -18,7 +19,7 @@ SPARSE = (
 )
 
 
-def open_object(data: Any) -> Field | Catalog:
+def open_object(data: Any) -> StoredArray | Catalog:
     """One array, or several to choose from."""
     if isinstance(data, np.ndarray):
         return in_memory(data)
@@ -36,13 +37,15 @@ def open_object(data: Any) -> Field | Catalog:
     if _is(data, "xarray", "DataArray"):
         return _labelled(data)
     if _is(data, "pandas", "DataFrame"):
-        return _table(data)
+        from distl1.readers import frames
+
+        return frames.open_frame(data)
     if _is(data, "h5py", "Dataset"):
         from distl1.readers import hdf5
 
         return hdf5.open_dataset(data)
     if is_sparse(data):
-        return Field(data, Layout(data.shape))
+        return StoredArray(data, Layout(data.shape))
     try:
         array = np.asanyarray(data)
     except (TypeError, ValueError) as error:
@@ -61,14 +64,14 @@ def stored_at(data: Any) -> str | None:
     return zarr_stores.shared_location(data)
 
 
-def in_memory(array: np.ndarray) -> Field:
+def in_memory(array: np.ndarray) -> StoredArray:
     if array.dtype == object and array.ndim:
-        array = _from_objects(array)
+        array = from_objects(array)
     elif not np.ma.isMaskedArray(array) and type(array) is not np.ndarray:
         filename = getattr(array, "filename", None)  # of a memory map
         field = in_memory(np.asarray(array))
         return replace(field, locations=(str(filename),)) if filename else field
-    return Field(array, Layout(array.shape))
+    return StoredArray(array, Layout(array.shape))
 
 
 def is_sparse(data: Any) -> bool:
@@ -80,7 +83,7 @@ def _is(data: Any, module: str, name: str) -> bool:
     return isinstance(data, getattr(sys.modules.get(module), name, ()))
 
 
-def _from_objects(array: np.ndarray) -> np.ndarray:
+def from_objects(array: np.ndarray) -> np.ndarray:
     """Numbers out of Python objects, with None and pandas' NA as NaN. Text is never parsed."""
     values = np.full(array.shape, np.nan)
     for index, item in np.ma.ndenumerate(array):
@@ -92,12 +95,14 @@ def _from_objects(array: np.ndarray) -> np.ndarray:
     return values
 
 
-def _lazy(array: Any) -> Field:
+def _lazy(array: Any) -> StoredArray:
     if is_sparse(array._meta):
         raise InputError(SPARSE)
     if np.isnan(array.shape).any():
         array = array.copy().compute_chunk_sizes()
-    return Field(array, Layout(array.shape), "dask", array.chunksize, locations=_read_by(array))
+    return StoredArray(
+        array, Layout(array.shape), "dask", array.chunksize, locations=_read_by(array)
+    )
 
 
 def _read_by(array: Any) -> tuple[str, ...]:
@@ -122,17 +127,17 @@ class _LazyVariable:
         return self.variable[box].to_numpy()
 
 
-def _labelled(array: Any) -> Field:
+def _labelled(array: Any) -> StoredArray:
     from distl1.readers import cf
-    from distl1.storage import labels, locations
+    from distl1.storage import locations
 
-    layout = labels.from_data_array(array)
+    layout = _layout_of(array)
     if array.chunks is not None or array.variable._in_memory:
         field: Any = open_object(array.data)
     else:
         unit = array.encoding.get("preferred_chunks") or {array.dims[0]: 1}
         box = tuple(unit.get(dim, size) for dim, size in array.sizes.items())
-        field = Field(_LazyVariable(array.variable), layout, "driver", box)
+        field = StoredArray(_LazyVariable(array.variable), layout, "driver", box)
     # Attributes such as _FillValue are still there if xarray was told not to decode.
     encoding, attrs = cf.split_attrs(layout.attrs, field.array.dtype)
     file = array.encoding.get("source")
@@ -144,28 +149,19 @@ def _labelled(array: Any) -> Field:
     )
 
 
-def _table(frame: Any) -> Field:
-    from distl1.storage import labels
-
-    kinds = []
-    for name, dtype in frame.dtypes.items():
-        if type(dtype).__name__ == "SparseDtype":
-            raise InputError(f"column {name!r} is sparse: call .sparse.to_dense() on the table")
-        if dtype.kind not in "biuf" and dtype != np.dtype(object):
-            raise InputError(
-                f"column {name!r} holds {dtype}, not real numbers: drop it, or make it the index"
-            )
-        kinds.append(getattr(dtype, "numpy_dtype", dtype))
-    if np.dtype(object) in kinds:
-        values = frame.to_numpy(object)
-        for number, name in enumerate(frame.columns):
-            try:
-                values[:, number] = _from_objects(values[:, number])
-            except InputError as error:
-                raise InputError(f"column {name!r}: {error}") from None
-        values = values.astype(float)
-    elif all(isinstance(dtype, np.dtype) for dtype in frame.dtypes):
-        values = frame.to_numpy(np.result_type(bool, *set(kinds)))
-    else:
-        values = frame.to_numpy(np.result_type(np.float32, *set(kinds)), na_value=np.nan)
-    return Field(values, labels.from_frame(frame))
+def _layout_of(array: Any) -> Layout:
+    coords = {}
+    for name, coord in array.coords.items():
+        index = array.xindexes.get(name)
+        if len(levels := list(getattr(getattr(index, "index", None), "names", ()))) > 1:
+            if name in array.dims:  # A stacked dimension is rebuilt from its levels.
+                continue
+            coord = coord.assign_attrs(stacked_level=levels.index(name))
+        variable = coord.variable.to_base_variable()
+        if variable.size and type(variable.values.flat[0]).__module__.startswith("cftime"):
+            variable = require("xarray", "netcdf").coders.CFDatetimeCoder().encode(variable)
+        dims = tuple(map(str, variable.dims))
+        coords[str(name)] = Coordinate(dims, np.asarray(variable.values), dict(variable.attrs))
+    name = None if array.name is None else str(array.name)
+    dims = tuple(map(str, array.dims))
+    return Layout(array.shape, 1, dims, coords, dict(array.attrs), name, "xarray")

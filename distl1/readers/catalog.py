@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distl1.errors import InputError
-from distl1.storage.field import Field
+from distl1.inputs.stored_array import StoredArray
 
 # Only beside these is a variable W taken for the mask: beside U and V it is a wind.
 DATA_NAMES = ("X", "M")
@@ -18,7 +18,7 @@ class Entry(NamedTuple):
 
     shape: tuple[int, ...]
     dtype: np.dtype
-    open: Callable[[], Field]
+    open: Callable[[], StoredArray]
     auxiliary: bool = False  # a coordinate or its bounds
 
 

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distl1.errors import InputError
+from distl1.inputs.encoding import Encoding
+from distl1.inputs.labels import Coordinate
+from distl1.inputs.stored_array import StoredArray
 from distl1.readers.catalog import Catalog, Entry
-from distl1.storage.field import Encoding, Field
-from distl1.storage.layout import Coordinate
 
 # What NetCDF stores for a masked or unwritten entry. Its defaults for bytes and unsigned
 # integers are left out, as they are also what a saturated sensor gives.
@@ -27,7 +28,7 @@ class Variable(NamedTuple):
     dtype: np.dtype
     dims: tuple[str, ...]  # empty if they have no names
     attrs: dict[str, Any]
-    open: Callable[[], Field]  # the bare stored numbers
+    open: Callable[[], StoredArray]  # the bare stored numbers
     netcdf: bool = False
 
 
@@ -69,7 +70,7 @@ def catalog(variables: Mapping[str, Variable]) -> Catalog:
     }
 
 
-def decoded(variables: Mapping[str, Variable], path: str) -> Field:
+def decoded(variables: Mapping[str, Variable], path: str) -> StoredArray:
     variable = variables[path]
     field = variable.open()
     encoding, attrs = split_attrs(variable.attrs, variable.dtype)

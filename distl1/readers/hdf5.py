@@ -10,19 +10,21 @@ from typing import Any
 import numpy as np
 
 from distl1.errors import require
+from distl1.inputs.layout import Layout
+from distl1.inputs.stored_array import StoredArray
 from distl1.readers import cf
 from distl1.readers.catalog import Catalog
-from distl1.readers.file import Box, File
+from distl1.readers.input_file import InputFile
+from distl1.readers.lazy_arrays import Box
 from distl1.storage import locations
-from distl1.storage.field import Field
-from distl1.storage.layout import Layout, plain_attrs
+from distl1.storage.layout import plain_attrs
 
 _INTERNAL = ("DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST", "CLASS", "NAME", "_Netcdf4")
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
 @contextlib.contextmanager
-def opened(file: File) -> Iterator[Any]:
+def opened(file: InputFile) -> Iterator[Any]:
     h5py = require("h5py", "hdf5")
     remote = locations.is_url(file.path)
     with (
@@ -32,7 +34,7 @@ def opened(file: File) -> Iterator[Any]:
         yield root
 
 
-def open_file(file: File) -> Catalog:
+def open_file(file: InputFile) -> Catalog:
     variables = {}
 
     def visit(path: str, node: Any) -> None:
@@ -46,7 +48,7 @@ def open_file(file: File) -> Catalog:
     return cf.catalog(variables)
 
 
-def has_readable_strings(file: File) -> bool:
+def has_readable_strings(file: InputFile) -> bool:
     """Whether there are strings of varying length, and no filter that h5py lacks."""
     h5py = require("h5py", "hdf5")
     with opened(file) as root:
@@ -59,17 +61,17 @@ def has_readable_strings(file: File) -> bool:
         return strings and all(map(h5py.h5z.filter_avail, filters))
 
 
-def open_dataset(dataset: Any) -> Field:
+def open_dataset(dataset: Any) -> StoredArray:
     """A dataset of a file that the user has open."""
     file = dataset.file.filename
     places = (locations.normalise(file),) if Path(file).is_file() else ()
     unit = dataset.chunks or (1, *dataset.shape[1:])
-    bare = partial(Field, dataset, Layout(dataset.shape), "driver", unit, locations=places)
+    bare = partial(StoredArray, dataset, Layout(dataset.shape), "driver", unit, locations=places)
     return cf.decoded({dataset.name: _variable(dataset, bare)}, dataset.name)
 
 
-def stored(file: File, dataset: Any) -> Field:
-    return file.field(_Dataset(file, dataset), dataset.chunks)
+def stored(file: InputFile, dataset: Any) -> StoredArray:
+    return file.stored_array(_Dataset(file, dataset), dataset.chunks)
 
 
 def _variable(dataset: Any, opener: Any) -> cf.Variable:
@@ -90,7 +92,7 @@ def _variable(dataset: Any, opener: Any) -> cf.Variable:
 class _Dataset:
     """Opens its file for each read, so it can be sent to a worker and holds no lock."""
 
-    def __init__(self, file: File, dataset: Any) -> None:
+    def __init__(self, file: InputFile, dataset: Any) -> None:
         self.file, self.name = file, dataset.name
         self.shape, self.dtype = dataset.shape, dataset.dtype
 

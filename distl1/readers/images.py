@@ -15,18 +15,20 @@ from typing import IO
 import numpy as np
 
 from distl1.errors import InputError, InputWarning
-from distl1.readers import pictures
-from distl1.readers.file import Box, File, RawArray, access_to, suffix
-from distl1.readers.pictures import Header, picture_layout
+from distl1.inputs.encoding import Encoding
+from distl1.inputs.labels import Coordinate
+from distl1.inputs.stored_array import StoredArray
+from distl1.readers import image_decoding
+from distl1.readers.image_decoding import Header, picture_layout
+from distl1.readers.input_file import InputFile, access_to, suffix
+from distl1.readers.lazy_arrays import Box, RawArray
 from distl1.storage import locations
-from distl1.storage.field import Encoding, Field
-from distl1.storage.layout import Coordinate
 
 SUFFIXES = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".jp2"}
 SUFFIXES |= {".pgm", ".ppm", ".pbm", ".pnm"}
 
 
-def open_many(location: str, files: list[str], root: str | None) -> Field:
+def open_many(location: str, files: list[str], root: str | None) -> StoredArray:
     """One column for each image among `files`, which lie under `root` if a folder was named."""
     base = root or commonpath([file.rpartition("/")[0] for file in files])
     # `commonpath` drops one slash of a URL's "//", so names are counted in parts.
@@ -51,20 +53,24 @@ def open_many(location: str, files: list[str], root: str | None) -> Field:
     # A link may lead out of the folder, to where an output could replace its target.
     places = (root, *(file for file in files if Path(file).is_symlink())) if root else tuple(files)
     unit = (1, *array.shape[1:])
-    return Field(array, layout, access_to(location), unit, Encoding(array.header.missing), places)
+    return StoredArray(
+        array, layout, access_to(location), unit, Encoding(array.header.missing), places
+    )
 
 
-def open_file(file: File) -> Field:
+def open_file(file: InputFile) -> StoredArray:
     """The frames of a stack or an animation are the columns. A lone picture is the matrix."""
     with file.open() as stream:
-        header = pictures.inspect(stream)
+        header = image_decoding.inspect(stream)
     frames, encoding = _Frames(file, header), Encoding(header.missing)
     if header.frames == 1:
         picture = frames[tuple(slice(0, size) for size in frames.shape)][0]
         layout = picture_layout(picture.shape, picture.dtype, None, {})
-        return Field(picture, layout, encoding=encoding, locations=(file.location,), sample_dim="x")
+        return StoredArray(
+            picture, layout, encoding=encoding, locations=(file.location,), sample_dim="x"
+        )
     layout = picture_layout(frames.shape, frames.dtype, "frame", {})
-    field = file.field(_contiguous_stack(file, frames) or frames)
+    field = file.stored_array(_contiguous_stack(file, frames) or frames)
     return replace(field, layout=layout, encoding=encoding)
 
 
@@ -99,7 +105,7 @@ def _opened(location: str) -> Iterator[IO[bytes]]:
 
 def _inspect(location: str) -> Header:
     with _opened(location) as stream:
-        return pictures.inspect(stream)
+        return image_decoding.inspect(stream)
 
 
 def _common(names: list[str], headers: list[Header]) -> Header:
@@ -154,31 +160,31 @@ class _Pictures(_Stack):
     def _decode(self, numbers: range) -> Iterator[np.ndarray]:
         for number in numbers:
             with _opened(self.files[number]) as stream:
-                (picture,) = pictures.decode(stream, self.headers[number], range(1))
+                (picture,) = image_decoding.decode(stream, self.headers[number], range(1))
             yield picture
 
 
 class _Frames(_Stack):
-    def __init__(self, file: File, header: Header) -> None:
+    def __init__(self, file: InputFile, header: Header) -> None:
         super().__init__(header.frames, header)
         self.file = file
 
     def _decode(self, numbers: range) -> Iterator[np.ndarray]:
         with self.file.open() as stream:
-            yield from pictures.decode(stream, self.header, numbers)
+            yield from image_decoding.decode(stream, self.header, numbers)
 
 
-def _contiguous_stack(file: File, frames: _Frames) -> RawArray | None:
+def _contiguous_stack(file: InputFile, frames: _Frames) -> RawArray | None:
     """ImageJ lists only the first page of a large stack, and the others follow it unmarked."""
     with file.open() as stream:
-        if not stream.read(4).startswith(pictures.TIFF_MAGIC) or frames.masked:
+        if not stream.read(4).startswith(image_decoding.TIFF_MAGIC) or frames.masked:
             return None
         stream.seek(0)
-        with pictures.open_tiff(stream) as tiff:
+        with image_decoding.open_tiff(stream) as tiff:
             series, *others = tiff.series
             if others or series.dataoffset is None or series.keyframe.axes not in ("YX", "YXS"):
                 return None
-            if pictures.needs_pillow(series.keyframe):
+            if image_decoding.needs_pillow(series.keyframe):
                 return None
             dtype = frames.dtype.newbyteorder(tiff.byteorder)
             return RawArray(file.open, series.dataoffset, frames.shape, dtype)

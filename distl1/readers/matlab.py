@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 
 from distl1.errors import require
+from distl1.inputs.layout import Layout
+from distl1.inputs.stored_array import StoredArray
 from distl1.readers import hdf5
 from distl1.readers.catalog import Catalog, Entry
-from distl1.readers.file import File, transposed
-from distl1.storage.field import Field
-from distl1.storage.layout import Layout
+from distl1.readers.input_file import InputFile
+from distl1.readers.lazy_arrays import transposed
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 _DTYPES = {"double": "f8", "single": "f4", "logical": "?", "sparse": "f8", "char": "U1"}
 _DTYPES |= {name: name for name in _INTEGERS}
 
 
-def open_file(file: File, version_7_3: bool) -> Catalog:
+def open_file(file: InputFile, version_7_3: bool) -> Catalog:
     if version_7_3:
         with hdf5.opened(file) as root:
             return _members(file, root, "")
@@ -35,7 +36,7 @@ def open_file(file: File, version_7_3: bool) -> Catalog:
     return catalog
 
 
-def _load(file: File, name: str) -> Any:
+def _load(file: InputFile, name: str) -> Any:
     loadmat = require("scipy.io", "matlab").loadmat
     # SciPy has this option since 1.15, and later ones warn about a sparse matrix without it.
     options = {"spmatrix": False} if "spmatrix" in signature(loadmat).parameters else {}
@@ -43,24 +44,24 @@ def _load(file: File, name: str) -> Any:
         return loadmat(stream, variable_names=[name], **options)[name]
 
 
-def _loaded(file: File, name: str, dtype: np.dtype) -> Field:
+def _loaded(file: InputFile, name: str, dtype: np.dtype) -> StoredArray:
     array = _load(file, name)
     # The file keeps whole numbers in the smallest type that holds them.
     return _in_memory(file, array.astype(dtype) if array.dtype.kind in "iu" else array)
 
 
-def _fields(file: File, path: str, value: Any) -> Catalog:
+def _fields(file: InputFile, path: str, value: Any) -> Catalog:
     if not value.dtype.names or value.shape != (1, 1):
         return {path: Entry(value.shape, value.dtype, partial(_in_memory, file, value))}
     nested = (_fields(file, f"{path}/{name}", value[0, 0][name]) for name in value.dtype.names)
     return {name: entry for catalog in nested for name, entry in catalog.items()}
 
 
-def _in_memory(file: File, array: Any) -> Field:
-    return Field(array, Layout(array.shape), locations=(file.location,), sample_dim=-1)
+def _in_memory(file: InputFile, array: Any) -> StoredArray:
+    return StoredArray(array, Layout(array.shape), locations=(file.location,), sample_dim=-1)
 
 
-def _members(file: File, group: Any, prefix: str) -> Catalog:
+def _members(file: InputFile, group: Any, prefix: str) -> Catalog:
     catalog = {}
     for name, node in group.items():
         kind = np.bytes_(node.attrs.get("MATLAB_class", "")).decode()
@@ -79,7 +80,7 @@ def _members(file: File, group: Any, prefix: str) -> Catalog:
     return catalog
 
 
-def _sparse(file: File, path: str, shape: tuple[int, int]) -> Field:
+def _sparse(file: InputFile, path: str, shape: tuple[int, int]) -> StoredArray:
     sparse = require("scipy.sparse", "matlab")
     with hdf5.opened(file) as root:
         parts = tuple(np.asarray(root[path].get(name, [])) for name in ("data", "ir", "jc"))

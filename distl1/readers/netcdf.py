@@ -13,13 +13,14 @@ import numpy as np
 from distl1.errors import require
 from distl1.readers import cf
 from distl1.readers.catalog import Catalog
-from distl1.readers.file import Box, File
+from distl1.readers.input_file import InputFile
+from distl1.readers.lazy_arrays import Box
 
 _LIBRARY_LOCK = threading.Lock()  # It is not thread-safe, even across files.
 
 
 @contextlib.contextmanager
-def _opened(file: File) -> Iterator[Any]:
+def _opened(file: InputFile) -> Iterator[Any]:
     netcdf = require("netCDF4", "netcdf")
     with _LIBRARY_LOCK, netcdf.Dataset(file.unchanged_path()) as root:
         root.set_auto_maskandscale(False)
@@ -27,7 +28,7 @@ def _opened(file: File) -> Iterator[Any]:
         yield root
 
 
-def open_file(file: File) -> Catalog:
+def open_file(file: InputFile) -> Catalog:
     file = file.local()
     with _opened(file) as root:
         variables = dict(_variables(file, root))
@@ -39,13 +40,15 @@ def open_file(file: File) -> Catalog:
     return cf.catalog(variables)
 
 
-def _variables(file: File, group: Any) -> Iterator[tuple[str, cf.Variable]]:
+def _variables(file: InputFile, group: Any) -> Iterator[tuple[str, cf.Variable]]:
     for name, variable in group.variables.items():
         path = f"{group.path}/{name}".lstrip("/")
         dtype = variable.datatype if isinstance(variable.datatype, np.dtype) else np.dtype(object)
         chunks = variable.chunking()
         array = _Variable(file, path, variable.shape, dtype)
-        opener = partial(file.field, array, tuple(chunks) if isinstance(chunks, list) else None)
+        opener = partial(
+            file.stored_array, array, tuple(chunks) if isinstance(chunks, list) else None
+        )
         attrs = {key: variable.getncattr(key) for key in variable.ncattrs()}
         dims = variable.dimensions
         yield path, cf.Variable(variable.shape, dtype, dims, attrs, opener, netcdf=True)
@@ -54,7 +57,7 @@ def _variables(file: File, group: Any) -> Iterator[tuple[str, cf.Variable]]:
 
 
 class _Variable:
-    def __init__(self, file: File, path: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    def __init__(self, file: InputFile, path: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
         self.file, self.path, self.shape, self.dtype = file, path, shape, dtype
 
     def __getitem__(self, box: Box) -> np.ndarray:

@@ -11,23 +11,24 @@ from typing import IO, Any
 import numpy as np
 
 from distl1.errors import InputError
+from distl1.inputs.stored_array import StoredArray
 from distl1.readers.arrays import SPARSE
 from distl1.readers.catalog import Catalog, Entry
-from distl1.readers.file import Box, File, RawArray, Stateful, transposed
-from distl1.storage.field import Field
+from distl1.readers.input_file import InputFile
+from distl1.readers.lazy_arrays import Box, RawArray, Stateful, transposed
 
 
-def open_npy(file: File) -> Field:
+def open_npy(file: InputFile) -> StoredArray:
     with file.open() as stream:
         shape, fortran, dtype = _header(stream)
         start = stream.tell()
         if not dtype.hasobject and stream.seek(0, 2) < start + math.prod(shape) * dtype.itemsize:
             raise EOFError("the file is cut short")
-    field = file.field(RawArray(file.open, start, shape[::-1] if fortran else shape, dtype))
+    field = file.stored_array(RawArray(file.open, start, shape[::-1] if fortran else shape, dtype))
     return transposed(field) if fortran else field
 
 
-def open_npz(file: File) -> Catalog:
+def open_npz(file: InputFile) -> Catalog:
     catalog = {}
     with file.open() as stream, zipfile.ZipFile(stream) as archive:
         for member in archive.infolist():
@@ -48,26 +49,26 @@ def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
 
 
 def _member(
-    file: File,
+    file: InputFile,
     member: zipfile.ZipInfo,
     start: int,
     shape: tuple[int, ...],
     fortran: bool,
     dtype: np.dtype,
-) -> Field:
+) -> StoredArray:
     shape = shape[::-1] if fortran else shape
     if member.compress_type == zipfile.ZIP_STORED:
         with file.open() as stream:
             stream.seek(member.header_offset + 26)  # the lengths of the name and the extra field
             start += member.header_offset + 30 + sum(struct.unpack("<HH", stream.read(4)))
-        field = file.field(RawArray(file.open, start, shape, dtype))
+        field = file.stored_array(RawArray(file.open, start, shape, dtype))
     else:
         array = _Deflated(partial(_open_member, file, member.filename), start, shape, dtype)
-        field = replace(file.field(array), access="driver")
+        field = replace(file.stored_array(array), access="driver")
     return transposed(field) if fortran else field
 
 
-def _open_member(file: File, name: str) -> IO[bytes]:
+def _open_member(file: InputFile, name: str) -> IO[bytes]:
     stream = file.open()
     member = zipfile.ZipFile(stream).open(name)  # noqa: SIM115 (the caller keeps it)
     weakref.finalize(member, stream.close)

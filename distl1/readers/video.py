@@ -9,23 +9,24 @@ from typing import Any
 import numpy as np
 
 from distl1.errors import InputError, require
-from distl1.readers.file import Box, File, Stateful
-from distl1.readers.pictures import picture_layout
-from distl1.storage.field import Field
-from distl1.storage.layout import Coordinate
+from distl1.inputs.labels import Coordinate
+from distl1.inputs.stored_array import StoredArray
+from distl1.readers.image_decoding import picture_layout
+from distl1.readers.input_file import InputFile
+from distl1.readers.lazy_arrays import Box, Stateful
 
 SUFFIXES = {".avi", ".mp4", ".m4v", ".mov", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".flv"}
 SUFFIXES |= {".ogv", ".ts", ".mts", ".m2ts", ".3gp", ".y4m", ".mjpeg", ".h264"}
 
 
-def open_file(file: File) -> Field:
+def open_file(file: InputFile) -> StoredArray:
     video = _Video(file)
     time = Coordinate(("time",), video.seconds, {"units": "s"})
     layout = picture_layout(video.shape, video.dtype, "time", {"time": time})
-    return replace(file.field(video), layout=layout, access="driver")
+    return replace(file.stored_array(video), layout=layout, access="driver")
 
 
-def _decode(file: File, start: int | None = None) -> Generator[Any, None, None]:
+def _decode(file: InputFile, start: int | None = None) -> Generator[Any, None, None]:
     """The frames from the key frame at or before the time stamp `start`."""
     av = require("av", "video")
     # A playlist under a video's name must not lead to other files or hosts.
@@ -40,7 +41,7 @@ def _decode(file: File, start: int | None = None) -> Generator[Any, None, None]:
 
 
 class _Video(Stateful):
-    def __init__(self, file: File) -> None:
+    def __init__(self, file: InputFile) -> None:
         """Decodes the whole file once: the frame count in a header is often wrong."""
         super().__init__()
         self.file, self.stamps, self.keys, self.position = file, [], [], 0

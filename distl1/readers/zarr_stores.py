@@ -10,20 +10,21 @@ import zarr
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from distl1.errors import InputError
+from distl1.inputs.layout import Layout
+from distl1.inputs.stored_array import StoredArray
 from distl1.readers import cf
 from distl1.readers.catalog import Catalog, Entry
-from distl1.readers.file import File, access_to
+from distl1.readers.input_file import InputFile, access_to
 from distl1.readers.zarr_watch import WatchedArray
 from distl1.storage import imported, locations
-from distl1.storage.field import Field
-from distl1.storage.layout import Layout, read_layout
+from distl1.storage.layout import read_layout
 
 
-def open_location(location: str, variables: tuple[str, ...] = ()) -> Field | Catalog:
+def open_location(location: str, variables: tuple[str, ...] = ()) -> StoredArray | Catalog:
     return open_node(zarr.open(locations.zarr_store(location), mode="r"), location, variables)
 
 
-def open_zip(file: File) -> Field | Catalog:
+def open_zip(file: InputFile) -> StoredArray | Catalog:
     local = file.local()
     store = ZipStore(local.path, mode="r")
     store.downloaded = local  # type: ignore[attr-defined]  # The copy lasts as long as the store.
@@ -32,7 +33,7 @@ def open_zip(file: File) -> Field | Catalog:
 
 def open_node(
     node: Any, location: str | None = None, variables: tuple[str, ...] = ()
-) -> Field | Catalog:
+) -> StoredArray | Catalog:
     location = location or _location(node)
     if isinstance(node, zarr.Array):
         dense = imported.check(node.attrs, location)
@@ -95,21 +96,21 @@ def _variable(array: Any, location: str | None, dense: bool = False) -> cf.Varia
     return cf.Variable(array.shape, array.dtype, dims, attrs, opener)
 
 
-def _imported(array: Any, layout: Layout, location: str | None) -> Field:
+def _imported(array: Any, layout: Layout, location: str | None) -> StoredArray:
     encoding, _ = cf.split_attrs(_variable(array, location).attrs, array.dtype)
     field = _bare(array, location, dense=True)
     return replace(field, layout=layout, encoding=encoding, settled=True)
 
 
-def _bare(array: Any, location: str | None, dense: bool = False) -> Field:
+def _bare(array: Any, location: str | None, dense: bool = False) -> StoredArray:
     codecs = (*array.filters, *array.compressors)
     if any(getattr(codec, "codec_id", None) == "pickle" for codec in codecs):
         raise InputError(f"the array {array.name} is pickled, and reading it could run code")
     own = shared_location(array)
     places = tuple(filter(None, [location]))
     if own is None:
-        return Field(array, Layout(array.shape), "driver", array.chunks, locations=places)
+        return StoredArray(array, Layout(array.shape), "driver", array.chunks, locations=places)
     if not locations.is_url(own):  # Workers have another working directory.
         array = zarr.open_array(locations.zarr_store(own), mode="r")
     watched = WatchedArray(array, own, dense)
-    return Field(watched, Layout(array.shape), "shared", array.chunks, locations=places)
+    return StoredArray(watched, Layout(array.shape), "shared", array.chunks, locations=places)

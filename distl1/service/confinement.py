@@ -82,7 +82,7 @@ def admit(config: Config, request: Submission) -> Footprint:
 
 def inspect(config: Config, name: str) -> str:
     """`resolve`, refusing also a folder, glob or file that would lead a reader out."""
-    from distl1.readers.files import matches
+    from distl1.readers.detection import matches
 
     location = resolve(config, name)
     fs, path = locations.filesystem(location)

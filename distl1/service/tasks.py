@@ -18,7 +18,7 @@ from distl1.service.schemas import Job, Submission
 if TYPE_CHECKING:
     from distributed import Client
 
-    from distl1.storage.source import Source
+    from distl1.inputs.source import Source
 
 Download = Literal["factors.npz", "report.html"]
 

@@ -1,1 +1,1 @@
-"""Where matrices, checkpoints and results are kept."""
+"""Where results, checkpoints and copies of a matrix are kept."""

@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from distl1.errors import InputError
+from distl1.inputs.encoding import Encoding
+from distl1.inputs.source import Source, block_shape
+from distl1.inputs.stored_array import StoredArray
 from distl1.storage import locations
-from distl1.storage.field import Encoding, Field
 from distl1.storage.layout import plain_attrs, write_layout
 from distl1.storage.result import refuse_newer
-from distl1.storage.source import Source, block_shape
 
 VERSION = 1
 MARK = "distl1_import"
@@ -44,7 +45,7 @@ def write(source: Source, location: str, progress: Callable[[float], None]) -> N
     group.attrs[MARK] = mark | {"complete": True}
 
 
-def _copy(field: Field, group: Any, name: str) -> Iterator[float]:
+def _copy(field: StoredArray, group: Any, name: str) -> Iterator[float]:
     shape, encoding = field.layout.matrix_shape, field.encoding
     dtype = field.array.dtype.newbyteorder("=")
     if field.masked:  # No stored number stands for its gaps.

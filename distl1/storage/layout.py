@@ -1,113 +1,22 @@
-"""The shape and labels that an input had before it became a d x n matrix."""
+"""Keeping a layout in a Zarr group.
+
+Pickles made by release 0.1 look for `Layout` and `Coordinate` in this module.
+"""
 
 import json
 import math
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from distl1.errors import InputError
+from distl1.inputs.labels import Coordinate
+from distl1.inputs.layout import Layout
 
 if TYPE_CHECKING:
     import zarr
 
 FORMAT_VERSION = 1
-
-
-@dataclass(frozen=True, eq=False)
-class Coordinate:
-    """Labels along some dimensions. Times may be CF numbers, with their units in `attrs`."""
-
-    dims: tuple[str, ...]
-    values: np.ndarray
-    attrs: dict[str, Any] = field(default_factory=dict)
-
-
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """Each index along `sample_axis` is a column. The other axes, in C order, are the rows."""
-
-    shape: tuple[int, ...]
-    sample_axis: int = 1
-    dims: tuple[str, ...] = ()  # dim_0, dim_1, ... unless given
-    coords: dict[str, Coordinate] = field(default_factory=dict)
-    attrs: dict[str, Any] = field(default_factory=dict)
-    name: str | None = None
-    kind: Literal["array", "xarray", "table"] = "array"  # what `label` gives
-
-    def __post_init__(self) -> None:
-        if not self.dims:
-            object.__setattr__(self, "dims", tuple(f"dim_{i}" for i in range(len(self.shape))))
-
-    @property
-    def sample_dim(self) -> str:
-        return self.dims[self.sample_axis]
-
-    @property
-    def sample_shape(self) -> tuple[int, ...]:
-        """The shape of one column, before it was flattened."""
-        return self.shape[: self.sample_axis] + self.shape[self.sample_axis + 1 :]
-
-    @property
-    def matrix_shape(self) -> tuple[int, int]:
-        return math.prod(self.sample_shape), self.shape[self.sample_axis]
-
-    @property
-    def image_shape(self) -> tuple[int, ...] | None:
-        """(height, width) or (height, width, channels) if a column is a picture."""
-        shape = tuple(size for size in self.sample_shape if size > 1)
-        return shape if len(shape) == 2 or shape[2:] in ((3,), (4,)) else None
-
-    def along(self, sample_dim: str | int | None) -> "Layout":
-        """The same data with one column for each index of a named or numbered dimension."""
-        ndim = len(self.shape)
-        if sample_dim is None:
-            times = [i for i, dim in enumerate(self.dims) if dim.lower() == "time"]
-            axis = 1 if ndim == 2 else (times or [0])[0]
-        elif sample_dim in self.dims:
-            axis = self.dims.index(sample_dim)
-        elif str(sample_dim) in map(str, range(-ndim, ndim)):
-            axis = int(sample_dim) % ndim
-        else:
-            raise InputError(
-                f"there is no sample dimension {sample_dim!r}: give one of "
-                f"{', '.join(self.dims)}, or a number from 0 to {ndim - 1}"
-            )
-        return self if axis == self.sample_axis else replace(self, sample_axis=axis)
-
-    def fold(self, matrix: Any) -> Any:
-        """A d x n NumPy or Dask array in the original shape."""
-        if len(self.shape) > 2:
-            if hasattr(matrix, "dask"):
-                matrix = matrix.rechunk({0: self._whole_slabs(max(matrix.chunks[0]))})
-            matrix = matrix.reshape((*self.sample_shape, matrix.shape[1]))
-        last = matrix.ndim - 1
-        return matrix if self.sample_axis == last else np.moveaxis(matrix, last, self.sample_axis)
-
-    def _whole_slabs(self, rows: int) -> int:
-        """About `rows` rows that Dask can reshape without merging chunks."""
-        slab = math.prod(self.sample_shape[1:])
-        return max(1, rows // slab) * slab
-
-    def unfold(self, array: Any) -> Any:
-        """A NumPy or Dask array of the original shape as d x n: the inverse of `fold`."""
-        return np.moveaxis(array, self.sample_axis, -1).reshape(self.matrix_shape)
-
-    def label(self, folded: Any) -> Any:
-        """A DataArray (lazy if `folded` is) or a DataFrame, if the input had labels."""
-        from distl1.storage import labels
-
-        if self.kind == "table":
-            return labels.to_frame(self, folded)
-        return labels.to_data_array(self, folded) if self.kind == "xarray" else folded
-
-    def line_labels(self, dim: str) -> list[str] | None:
-        """A text for each index of a dimension, or None if it has no labels."""
-        from distl1.storage import labels
-
-        levels = [map(str, values) for _, values in labels.levels(self, dim)]
-        return [" / ".join(parts) for parts in zip(*levels, strict=True)] if levels else None
 
 
 def write_layout(group: "zarr.Group", layout: Layout) -> None:

@@ -10,7 +10,7 @@ import uuid
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from distl1.errors import InputError, MissingExtra, require
+from distl1.errors import InputError, MissingExtra, redact, require
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store
@@ -18,8 +18,6 @@ if TYPE_CHECKING:
 Location = str | os.PathLike[str]
 
 _URL = re.compile(r"^(?:\w+::)*[a-zA-Z][a-zA-Z0-9+.-]+://")
-_USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
-_QUERY = re.compile(r"(https?://[^\s?]*)\?[^\s'\"]*")
 
 _closed_at_exit: set[int] = set()  # fsspec keeps one file system for each set of options
 
@@ -43,11 +41,6 @@ def normalise(location: Location) -> str:
 
 def join(location: str, *parts: str) -> str:
     return "/".join([location.rstrip("/"), *parts])
-
-
-def redact(text: str) -> str:
-    """`text` without the passwords and signed queries of its URLs, fit to store or to show."""
-    return _QUERY.sub(r"\1", _USER_INFO.sub("", text))
 
 
 def filesystem(location: str) -> tuple[Any, str]:

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from distl1.errors import InputError, JobError, MissingExtra
+from distl1.inputs.layout import Layout
+from distl1.inputs.source import Source
 from distl1.records import Settings, Solution, Trial
 from distl1.storage import locations
-from distl1.storage.layout import Layout, read_layout, write_layout
-from distl1.storage.source import Source
+from distl1.storage.layout import read_layout, write_layout
 
 VERSION = 1
 METADATA_FILE = "zarr.json"

@@ -6,8 +6,8 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from distl1.errors import InputError
+from distl1.inputs.layout import Layout
 from distl1.storage import locations
-from distl1.storage.layout import Layout
 from distl1.writers import datasets, flat_files, images
 from distl1.writers.publish import FILE, Kind, published
 

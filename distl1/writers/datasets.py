@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distl1.errors import require
+from distl1.inputs.layout import Layout
 from distl1.storage import locations
-from distl1.storage.layout import Layout, plain_attrs
+from distl1.storage.layout import plain_attrs
 from distl1.writers.publish import Kind, zarr_attributes
 from distl1.writers.streaming import blocks
 

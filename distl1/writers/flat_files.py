@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from distl1.storage import labels
-from distl1.storage.layout import Layout
+from distl1.inputs.layout import Layout
 from distl1.writers.streaming import bands, slabs
 
 
@@ -47,7 +46,7 @@ def write_csv(matrix: Any, layout: Layout, path: str, name: str) -> None:
 
 
 def _levels(layout: Layout, dim: str, size: int, indexed: bool) -> list[tuple[str, list[str]]]:
-    found = labels.levels(layout, dim) or ([(dim, np.arange(size))] if indexed else [])
+    found = layout.levels(dim) or ([(dim, np.arange(size))] if indexed else [])
     return [(title, list(map(_cell, values))) for title, values in found]
 
 

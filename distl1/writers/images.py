@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from distl1.errors import InputError, InputWarning, require
+from distl1.inputs.layout import Layout
 from distl1.storage import locations
-from distl1.storage.layout import Layout
 from distl1.writers.publish import Kind
 from distl1.writers.streaming import bands, blocks
 

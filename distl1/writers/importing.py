@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
+from distl1.inputs.source import Source
 from distl1.storage import imported
-from distl1.storage.source import Source
 from distl1.writers.publish import Kind, check_vacancy, published, zarr_attributes
 
 _STORE = Kind("imported store", lambda location: imported.MARK in zarr_attributes(location))

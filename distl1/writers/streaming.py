@@ -12,8 +12,8 @@ import dask
 import numpy as np
 from dask.array.core import slices_from_chunks
 
+from distl1.inputs.layout import Layout
 from distl1.storage import locations
-from distl1.storage.layout import Layout
 
 BYTES_AT_ONCE = 2**25
 

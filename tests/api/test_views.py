@@ -66,7 +66,7 @@ def test_bad_view_arguments(X):
 
 def test_a_stored_input_is_viewed_a_tile_at_a_time(tmp_path, monkeypatch):
     monkeypatch.setattr("distl1.api.views.TILE_ENTRIES", 2**16)
-    monkeypatch.setattr("distl1.storage.source._LAZY_BLOCK_ENTRIES", 2**16)
+    monkeypatch.setattr("distl1.inputs.source._LAZY_BLOCK_ENTRIES", 2**16)
     X = np.outer(np.arange(1.0, 4001), np.arange(1.0, 1001))
     fit = factorize(store(tmp_path / "x.zarr", X, (50, 1000)), 1)
     assert fit.residual().npartitions > 50 < fit.reconstruct().npartitions

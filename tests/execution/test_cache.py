@@ -3,7 +3,7 @@
 import numpy as np
 
 from distl1.execution.cache import PanelCache
-from distl1.execution.crew import balance
+from distl1.execution.dispatcher import balance
 from distl1.panels import Panel
 
 

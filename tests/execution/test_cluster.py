@@ -15,7 +15,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from distl1.errors import Cancelled, InputError, JobError
-from distl1.execution import crew, remote
+from distl1.execution import dispatcher, remote
 from distl1.execution.cluster import connect, current_client
 from tests.execution.tools import (
     assert_holds,
@@ -238,7 +238,7 @@ def test_a_worker_that_stays_paused_is_left_out(client, monkeypatch):
     def pids():
         return set(engine.map("rows", whereabouts, None, None)[0])
 
-    monkeypatch.setattr(crew, "_PAUSE_SECONDS", 0.1)
+    monkeypatch.setattr(dispatcher, "_PAUSE_SECONDS", 0.1)
     with engine_for(X, client=client) as engine:
         client.run(pause_at, 1e-9, workers=[min(client.nthreads())])
         try:
@@ -253,7 +253,7 @@ def test_work_is_not_repeated_for_ever(client, monkeypatch):
     def broken(*_, **__):
         raise ConnectionResetError("cable cut")
 
-    monkeypatch.setattr(crew, "_BACKOFF_SECONDS", 0.01)
+    monkeypatch.setattr(dispatcher, "_BACKOFF_SECONDS", 0.01)
     monkeypatch.setattr(client, "scatter", broken)
     with (
         pytest.raises(JobError, match=r"failed 6 times, last on worker .*cable cut"),

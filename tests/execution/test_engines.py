@@ -38,7 +38,7 @@ def test_any_chunking_of_data_and_mask(place, tmp_path, chunks, mask_chunks, opt
     stored = store(tmp_path / "X", np.where(W == 0, np.inf, X), chunks, **options)
     mask = store(tmp_path / "W", W, mask_chunks, **options)
     with engine_for(stored, mask, scratch=tmp_path / "scratch", **place) as engine:
-        assert len(engine.plan.cuts["rows"]) > 2
+        assert len(engine.plan.edges["rows"]) > 2
         assert_holds(engine, X, W)
     assert not list(tmp_path.glob("scratch/*"))
 

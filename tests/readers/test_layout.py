@@ -7,8 +7,9 @@ import xarray as xr
 import zarr
 
 from distl1.errors import InputError
+from distl1.inputs.layout import Layout
 from distl1.readers import open_source
-from distl1.storage.layout import Layout, read_layout, write_layout
+from distl1.storage.layout import read_layout, write_layout
 from tests.sources import numbers, values
 
 

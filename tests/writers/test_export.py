@@ -12,9 +12,9 @@ from PIL import Image
 
 from distl1 import writers
 from distl1.errors import InputError, InputWarning, JobError
+from distl1.inputs.layout import Layout
 from distl1.readers import open_source
 from distl1.storage import locations
-from distl1.storage.layout import Layout
 from distl1.writers import streaming
 from tests.s3 import bucket, s3_server  # noqa: F401
 from tests.sources import columns, numbers, read, restored, same, values

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from distl1.errors import InputError
-from distl1.readers.file import File, RawArray
+from distl1.inputs.layout import Layout
+from distl1.inputs.stored_array import StoredArray
+from distl1.readers.frames import table_layout
+from distl1.readers.input_file import InputFile
+from distl1.readers.lazy_arrays import RawArray
 from distl1.readers.text import numbers
 from distl1.readers.text.lines import SPACES, Line, Row, TextError, decode, note, split
 from distl1.readers.text.structure import Structure, find_delimiter, find_structure
-from distl1.storage.field import Field
-from distl1.storage.labels import table_layout
-from distl1.storage.layout import Layout
 
 BYTES_IN_MEMORY = 2**25
 _CELLS_PER_BATCH = 2**17
@@ -27,14 +28,14 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "se
 
 
 def open_file(
-    file: File,
+    file: InputFile,
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     header: bool | None = None,
     row_labels: int | None = None,
     skip_rows: int = 0,
-) -> Field:
+) -> StoredArray:
     delimiter = _DELIMITER_NAMES.get(delimiter or "", delimiter)
     if delimiter is not None and len(delimiter) != 1:
         raise InputError(f"the delimiter must be one character, tab or space, not {delimiter!r}")
@@ -110,7 +111,7 @@ def _is_prose(first: str, rest: list[str]) -> bool:
 class _Table:
     """Collects the numbers and the row labels."""
 
-    def __init__(self, file: File, structure: Structure, delimiter: str, decimal: str | None):
+    def __init__(self, file: InputFile, structure: Structure, delimiter: str, decimal: str | None):
         self.file, self.structure = file, structure
         self.delimiter, self.decimal = delimiter, decimal
         self.labels: dict[int, list[str]] = {column: [] for column in structure.labels}
@@ -118,7 +119,7 @@ class _Table:
         self.columns = [column for column in inner if column not in self.labels]
         self.names = [structure.header[c] for c in self.columns] if structure.header else []
         self.blocks: list[np.ndarray] = []
-        self.spill: File | None = None
+        self.spill: InputFile | None = None
         self.rows = 0
         # Columns on the right with neither a name nor a cell come from trailing delimiters.
         self.used = _filled(self.names)
@@ -137,12 +138,12 @@ class _Table:
         self.blocks.append(np.array(parsed, float))
         self.rows += len(batch)
         if self.rows * len(self.columns) * 8 > BYTES_IN_MEMORY:
-            self.spill = self.spill or File.scratch(self.file.location)
+            self.spill = self.spill or InputFile.scratch(self.file.location)
             with Path(self.spill.path).open("ab") as stream:
                 stream.writelines(block.data for block in self.blocks)
             self.blocks = []
 
-    def field(self) -> Field:
+    def field(self) -> StoredArray:
         shape, places = (self.rows, self.used), (self.file.location,)
         if 0 in shape:
             raise ValueError("it holds no numbers besides its labels")
@@ -152,10 +153,10 @@ class _Table:
             note(self.structure.first_line, "the delimiter that ends every row is ignored")
         if self.spill is None:
             array = np.concatenate(self.blocks)[:, : self.used]
-            return Field(array, self._layout(shape), locations=places)
+            return StoredArray(array, self._layout(shape), locations=places)
         stored = RawArray(self.spill.open, 0, (self.rows, len(self.columns)), np.dtype(float))
         stored.shape = shape
-        return Field(stored, self._layout(shape), "driver", (1, self.used), locations=places)
+        return StoredArray(stored, self._layout(shape), "driver", (1, self.used), locations=places)
 
     def _layout(self, shape: tuple[int, int]) -> Layout:
         header = self.structure.header

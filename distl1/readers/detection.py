@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from distl1.errors import InputError, JobError
+from distl1.inputs.stored_array import StoredArray
 from distl1.readers import hdf5, images, matlab, netcdf, numpy_files, text, video
 from distl1.readers.catalog import Catalog
-from distl1.readers.file import File, suffix
+from distl1.readers.input_file import InputFile, suffix
 from distl1.storage import locations
-from distl1.storage.field import Field
 
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 
@@ -37,7 +37,7 @@ def reading(location: str) -> Iterator[None]:
 
 def open_location(
     location: str, options: dict[str, Any], names: tuple[str, ...]
-) -> Field | Catalog:
+) -> StoredArray | Catalog:
     """`options` are for delimited text. `names` are variables that will be asked for."""
     fs, path = locations.filesystem(location)
     web = location.startswith("http")
@@ -47,7 +47,7 @@ def open_location(
         return zarr_stores.open_location(location, names)
     # A web server answers for a folder as for a file.
     if fs.isfile(path) and not (web and not suffix(location) and _lists_images(location)):
-        return _open_file(File(location).seekable(), options)
+        return _open_file(InputFile(location).seekable(), options)
     if fs.isdir(path):
         return images.open_many(location, _walk(location), location)
     if not glob.has_magic(locations.redact(location)):
@@ -57,7 +57,7 @@ def open_location(
     if not (found := matches(location)):
         raise InputError(f"no file matches {locations.redact(location)}")
     if len(found) == 1 and suffix(found[0]) not in images.SUFFIXES:
-        return _open_file(File(found[0]).seekable(), options)
+        return _open_file(InputFile(found[0]).seekable(), options)
     return images.open_many(location, found, None)
 
 
@@ -97,7 +97,7 @@ def _local_files(base: Path, pattern: str) -> list[str]:
     return [str(base / name) for name in names if not (base / name).is_dir()]
 
 
-def _open_file(file: File, options: dict[str, Any]) -> Field | Catalog:
+def _open_file(file: InputFile, options: dict[str, Any]) -> StoredArray | Catalog:
     with file.open() as stream:
         head = stream.read(2056)
     is_hdf5 = any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048))
@@ -124,7 +124,7 @@ def _open_file(file: File, options: dict[str, Any]) -> Field | Catalog:
     return text.open_file(file, **options)
 
 
-def _suits_netcdf_library(file: File) -> bool:
+def _suits_netcdf_library(file: InputFile) -> bool:
     """Only it has all of NetCDF's filters, and only h5py reads parts of a remote file.
 
     It also crashes the process on the strings of a file that is open already, as in xarray.
@@ -138,7 +138,7 @@ def _suits_netcdf_library(file: File) -> bool:
     return not hdf5.has_readable_strings(file)
 
 
-def _open_archive(file: File) -> Field | Catalog:
+def _open_archive(file: InputFile) -> StoredArray | Catalog:
     with file.open() as stream, zipfile.ZipFile(stream) as archive:
         names = archive.namelist()
     if any(name.endswith(".npy") for name in names):

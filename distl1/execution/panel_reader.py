@@ -4,23 +4,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distl1.inputs.source import Block, Source
 from distl1.panels import Panel, Side
 from distl1.storage.blocks import Edges, Grid, contiguous, copy_into, overlapping
-from distl1.storage.source import Block, Source
 from distl1.storage.staging import Cell, Stage
 
 
 @dataclass(frozen=True)
-class Feed:
+class PanelReader:
     """Small and picklable, so that any worker can read any panel again."""
 
-    cuts: dict[Side, Edges]
+    edges: dict[Side, Edges]
     grid: Grid  # blocks that are safe to read from the source at once
     source: Source | None
     stage: Stage | None
 
     def read(self, side: Side, index: int) -> Panel:
-        start, stop = self.cuts[side][index : index + 2]
+        start, stop = self.edges[side][index : index + 2]
         staged = self.stage if self.stage and side in self.stage.sides else None
         read = staged.read if staged else self._assemble
         return Panel(side, start, *read(side, start, stop))

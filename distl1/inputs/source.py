@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from distl1.errors import InputError
-from distl1.storage.field import Access, Field
-from distl1.storage.layout import Layout
+from distl1.inputs.layout import Layout
+from distl1.inputs.stored_array import Access, StoredArray
 
 Block = tuple[np.ndarray, np.ndarray | None]
 
@@ -18,8 +18,8 @@ _LAZY_BLOCK_ENTRIES = 2**22
 class Source:
     """What `distl1.read` returns. Opening a stored one reads none of its values."""
 
-    values: Field
-    mask: Field | None = None
+    values: StoredArray
+    mask: StoredArray | None = None
     origin: dict[str, Any] | None = None  # the arguments that open it again
 
     def __repr__(self) -> str:
@@ -168,7 +168,7 @@ def _decode_block(
     return np.stack([values, ~np.isnan(values) if weights is None else weights])
 
 
-def as_dask(field: Field, chunks: Any = None) -> Any:
+def as_dask(field: StoredArray, chunks: Any = None) -> Any:
     """The stored numbers of a field as a d x n Dask array."""
     import dask.array as da
     from dask.delayed import delayed
@@ -188,7 +188,7 @@ def as_dask(field: Field, chunks: Any = None) -> Any:
     )
 
 
-def _read_block(field: Field, block_info: Any = None) -> np.ndarray:
+def _read_block(field: StoredArray, block_info: Any = None) -> np.ndarray:
     return field.read(*(slice(*ends) for ends in block_info[None]["array-location"]))
 
 

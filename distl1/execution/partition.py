@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from itertools import pairwise
 
+from distl1.inputs.source import Source
 from distl1.panels import Side
 from distl1.storage.blocks import Edges, Grid, even_edges
-from distl1.storage.source import Source
 
 Shape = tuple[int, int]
 
@@ -88,12 +88,12 @@ def panel_edges(lines: int, most: int, chunk: int, slots: int, least_count: int)
     return tuple(min(i * units // count * unit, lines) for i in range(count + 1))
 
 
-def split_grid(grid: Grid, side: Side, cuts: Edges) -> Grid:
+def split_grid(grid: Grid, side: Side, edges: Edges) -> Grid:
     """The blocks that reading this side's panels straight from the source would ask for."""
     rows, columns = grid
     if side == "rows":
-        return sorted({*rows, *cuts}), columns
-    return rows, sorted({*columns, *cuts})
+        return sorted({*rows, *edges}), columns
+    return rows, sorted({*columns, *edges})
 
 
 def longest(edges: Edges) -> int:

@@ -6,7 +6,8 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from distl1.errors import require
-from distl1.storage.layout import Coordinate, Layout
+from distl1.inputs.labels import Coordinate
+from distl1.inputs.layout import Layout
 
 TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 

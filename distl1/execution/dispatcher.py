@@ -17,7 +17,7 @@ from distributed import Future
 
 from distl1.errors import Cancelled, JobError
 from distl1.execution import worker
-from distl1.execution.link import Link, usable_members
+from distl1.execution.connection import SchedulerConnection, usable_members
 from distl1.execution.plan import Plan
 
 Owners = list[str | None]  # the worker of each item
@@ -60,19 +60,19 @@ def balance(owners: Owners, slots: dict[str, int]) -> None:
         owners[index] = name
 
 
-class Crew:
+class Dispatcher:
     """The workers of one job. Its coroutines run on the client's event loop.
 
     Tasks are pinned, and repeated from here: Dask would keep a lost task waiting for its worker,
     and cannot bring back the factors that were sent there.
     """
 
-    def __init__(self, link: Link, plan: Plan, terms: worker.Terms) -> None:
+    def __init__(self, connection: SchedulerConnection, plan: Plan, terms: worker.Terms) -> None:
         self.job, self.slots = terms.job, dict[str, int]()
         self.held: dict[str, dict[Any, Any]] = {}  # Callers' futures, which go with their worker.
-        self._link, self._client, self._plan = link, link.client, plan
+        self._connection, self._client, self._plan = connection, connection.client, plan
         self._terms = cloudpickle.dumps(terms)
-        self._places = ", ".join(terms.feed.source.locations[:2]) if terms.feed.source else ""
+        self._places = ", ".join(terms.reader.source.locations[:2]) if terms.reader.source else ""
         self._leases: dict[str, Future] = {}
         self._last_running: dict[str, float] = {}
         self._called = -math.inf
@@ -152,7 +152,7 @@ class Crew:
         addresses = list(self._leases)
         for address in addresses:
             self._forget(address)
-        present = [address for address in await self._link.members() if address in addresses]
+        present = [address for address in await self._connection.members() if address in addresses]
         if present:
             await self._client.run(worker.dismiss, self.job, workers=present, on_error="ignore")
 
@@ -197,7 +197,7 @@ class Crew:
     async def _roll_call(self) -> None:
         if time.monotonic() - self._called < _ROLL_CALL_SECONDS:
             return
-        members, now = await self._link.members(), time.monotonic()
+        members, now = await self._connection.members(), time.monotonic()
         usable = usable_members(members, self._plan.least_limit)
         for address in list(self.slots):
             if address in usable:
@@ -205,7 +205,7 @@ class Crew:
             elif address not in members or now - self._last_running[address] > _PAUSE_SECONDS:
                 self._forget(address)
         if not self.slots and not usable:
-            usable = await self._link.wait_for_workers(self._plan.least_limit)
+            usable = await self._connection.wait_for_workers(self._plan.least_limit)
         newcomers = [address for address in usable if address not in self.slots]
         random.Random().shuffle(newcomers)  # Jobs of one panel would all pick the same worker.
         for address in newcomers:

@@ -8,10 +8,11 @@ import numpy as np
 from distl1.display.canvas import literal
 from distl1.display.labels import side_dims
 from distl1.display.sample import MAX_SIDE
-from distl1.storage.layout import Coordinate, Layout
+from distl1.inputs.labels import Coordinate
+from distl1.inputs.layout import Layout
 
 
-class Picture:
+class Thumbnail:
     """The `rows` of the matrix that make a thumbnail, and how to draw values given for them."""
 
     def __init__(self, layout: Layout, max_rows: int | None = None) -> None:

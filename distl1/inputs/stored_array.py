@@ -6,67 +6,22 @@ from typing import Any, Literal
 
 import numpy as np
 
-from distl1.errors import InputError, JobError, MissingExtra
-from distl1.storage.layout import Layout
-from distl1.storage.locations import redact
+from distl1.errors import InputError, JobError, MissingExtra, redact
+from distl1.inputs.encoding import PLAIN, Encoding
+from distl1.inputs.layout import Layout
 
 Access = Literal["memory", "shared", "driver", "dask"]
 
 
-@dataclass(frozen=True)
-class Encoding:
-    """How stored numbers stand for values, as in the CF conventions."""
-
-    missing: tuple[float, ...] = ()  # compared with the stored numbers
-    scale: float = 1.0
-    offset: float = 0.0
-    unsigned: bool = False  # NetCDF 3 keeps unsigned integers in signed types
-
-    @property
-    def packed(self) -> bool:
-        return self.scale != 1 or self.offset != 0
-
-    def dtype(self, stored: np.dtype) -> np.dtype:
-        """The smaller of float32 and float64 that holds the values."""
-        small = stored.itemsize <= (4 if stored.kind == "f" else 2)
-        return np.dtype(np.float32 if small and not self.packed else np.float64)
-
-    def gaps(self, stored: np.ndarray) -> np.ndarray | None:
-        """Where a block is masked or holds a sentinel. None if it cannot."""
-        gaps = np.ma.getmaskarray(stored) if np.ma.is_masked(stored) else None
-        for sentinel in self.missing:
-            # A Python float is rounded to the block's precision, as it was when it was stored.
-            with np.errstate(over="ignore"):
-                hits = np.ma.getdata(stored) == sentinel
-            gaps = hits if gaps is None else gaps | hits
-        return gaps
-
-    def decode(self, stored: np.ndarray, dtype: np.dtype, gaps: np.ndarray | None) -> np.ndarray:
-        """Values in C order, with NaN in the gaps. A clean block is not copied."""
-        stored = np.asarray(np.ma.getdata(stored))
-        if self.unsigned:
-            stored = stored.view(stored.dtype.str.replace("i", "u"))
-        if gaps is None and not self.packed and stored.dtype == dtype:
-            return stored if stored.flags.carray else stored.copy()
-        with np.errstate(over="ignore", invalid="ignore"):  # Gaps may hold anything.
-            values = stored.astype(dtype, order="C")
-            if self.packed:
-                values *= self.scale
-                values += self.offset
-        if gaps is not None:
-            np.putmask(values, gaps, np.nan)
-        return values
-
-
 @dataclass(frozen=True, eq=False)
-class Field:
+class StoredArray:
     """`array` has a shape and a dtype, and gives a NumPy array for a tuple of slices."""
 
     array: Any
     layout: Layout
     access: Access = "memory"
     unit: tuple[int, ...] | None = None  # the box that is cheap to read; None for any
-    encoding: Encoding = Encoding()
+    encoding: Encoding = PLAIN
     locations: tuple[str, ...] = ()
     sample_dim: str | int | None = None  # its format's custom, if that is not the first axis
     settled: bool = False  # imported: the array is d x n, whatever shape it stands for

@@ -24,7 +24,7 @@ log = logging.getLogger("distl1")
 _SECONDS_BEFORE_NOTICE = 10
 
 
-class Member(NamedTuple):
+class WorkerInfo(NamedTuple):
     threads: int
     memory: int  # 0 for no limit
     running: bool
@@ -43,7 +43,7 @@ def worker_timeout() -> float:
         raise InputError(message) from None
 
 
-class Link:
+class SchedulerConnection:
     """Coroutines run on the client's event loop while the caller's thread keeps watch."""
 
     def __init__(self, client: Client, cancel: threading.Event | None) -> None:
@@ -76,17 +76,17 @@ class Link:
             wait([future], seconds)
             future.cancel()
 
-    async def members(self) -> dict[str, Member]:
+    async def members(self) -> dict[str, WorkerInfo]:
         try:
             identity = await asyncio.wait_for(self.client.scheduler.identity(), connect_timeout())
         except (OSError, RuntimeError, AttributeError) as error:
             raise self._lost() from error
         return {
-            address: Member(it["nthreads"], it["memory_limit"] or 0, it["status"] == "running")
+            address: WorkerInfo(it["nthreads"], it["memory_limit"] or 0, it["status"] == "running")
             for address, it in identity["workers"].items()
         }
 
-    async def wait_for_workers(self, least_memory: int = 0) -> dict[str, Member]:
+    async def wait_for_workers(self, least_memory: int = 0) -> dict[str, WorkerInfo]:
         """The running workers that are large enough, as soon as there are any."""
         began, patience, demand, told = time.monotonic(), worker_timeout(), None, False
         while not (usable := usable_members(members := await self.members(), least_memory)):
@@ -122,7 +122,7 @@ class Link:
         return JobError(f"lost the connection to the Dask scheduler at {self._address}")
 
 
-def usable_members(members: dict[str, Member], least_memory: int) -> dict[str, Member]:
+def usable_members(members: dict[str, WorkerInfo], least_memory: int) -> dict[str, WorkerInfo]:
     return {
         address: member
         for address, member in members.items()
