@@ -9,7 +9,7 @@ import numpy as np
 from distl1 import errors
 from distl1.api.factorization import without_input
 from distl1.api.factorize import factorize
-from distl1.api.principal import principal_axes
+from distl1.principal import principal_axes
 from distl1.records import Method
 
 errors.require("sklearn", "sklearn")

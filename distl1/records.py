@@ -1,26 +1,16 @@
 """Plain records that pass between the layers."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-Method = Literal["robust", "l1", "dc"]
-Center = Literal["rows", "columns"]
+# A model that release 0.1 pickled looks for `Settings` here.
+from distl1.options.model import Center as Center
+from distl1.options.model import Method as Method
+from distl1.options.model import Settings as Settings
+
 Start = tuple[np.ndarray, np.ndarray, np.ndarray | None]  # U, V and the offset
-
-
-@dataclass(frozen=True)
-class Settings:
-    """Everything besides the data and `init` that decides a result."""
-
-    rank: int | Literal["auto"]
-    method: Method = "robust"
-    ridge: float = 0.0
-    center: Center | None = None
-    seed: int = 0
-    max_iter: int | None = None
-    tol: float | None = None
 
 
 @dataclass(frozen=True)

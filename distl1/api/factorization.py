@@ -1,15 +1,19 @@
 """`Factorization`, the result of a fit, and `load`."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distl1.api import checks, views
+from distl1.api import views
 from distl1.api.inputs import input_locations, reopen_input
 from distl1.api.output import claim, refuse_overlap
 from distl1.api.summary import describe_fit
+from distl1.display.fit_data import FitData
+from distl1.display.summary import html
 from distl1.errors import InputError
+from distl1.options.checks import conform
 from distl1.storage import locations
 from distl1.storage.result import read_header, read_result, storage_errors
 
@@ -92,13 +96,13 @@ class Factorization:
 
     def matrix(self, what: str, threshold: float | None = None) -> "Array":
         """The input, reconstruction, imputed, residual or outliers as a d x n Dask array."""
-        checks.one_of("what", what, views.VIEWS)
+        conform("what", what, views.View)
         if threshold is None:
             threshold = self.outlier_threshold
         elif what != "outliers":
             raise InputError(f"a threshold applies to 'outliers', not to {what!r}")
         else:
-            threshold = checks.non_negative("threshold", threshold)
+            threshold = conform("threshold", threshold, float, least=0)
         X: Any = None if what == "reconstruction" else self.source.lazy()[0]
         if what == "input":
             return X
@@ -129,7 +133,7 @@ class Factorization:
         that `factorize` takes. `return_offset` adds their offsets, which are None unless the fit
         has `center="columns"`. `read_options` are those of `distl1.read`.
         """
-        from distl1.api import samples  # Loading a result and viewing it need no compiler.
+        from distl1.api import samples  # It imports Numba, which viewing a result never needs.
         from distl1.api.resources import Resources
 
         resources = Resources.checked(client, memory_limit, scratch)
@@ -168,14 +172,12 @@ class Factorization:
     @property
     def plot(self) -> Any:
         """Plots of the fit. They need the `plots` extra."""
-        from distl1.display.plots import Plots
+        from distl1.display.plots import Plots  # It imports Matplotlib.
 
-        return Plots(self)
+        return Plots(display_data(self))
 
     def _repr_html_(self) -> str | None:
-        from distl1.display.summary import html
-
-        return html(self)
+        return html(display_data(self))
 
     def __repr__(self) -> str:
         return (
@@ -189,7 +191,7 @@ class Factorization:
         return self._layout_of(matrix).label(folded) if labelled else folded
 
     def _layout_of(self, matrix: "Array") -> "Layout":
-        """A mask has none of the input's units and ranges."""
+        """The outlier mask does not inherit the input's attributes, such as its units."""
         return replace(self.layout, attrs={}) if matrix.dtype == bool else self.layout
 
 
@@ -201,13 +203,24 @@ def made_from(fit: Factorization) -> list[str]:
     return [*input_locations(fit._job, fit._source), *filter(None, [fit._location])]
 
 
+def display_data(fit: Factorization) -> FitData:
+    return FitData(
+        solution=fit._solution,
+        settings=fit.settings,
+        layout=fit.layout,
+        summary=fit.summary(),
+        low_rank=partial(views.low_rank, fit._solution, fit.settings.center),
+        open_input=lambda: fit.source,
+    )
+
+
 def solution_of(fit: Factorization) -> "Solution":
     return fit._solution
 
 
 def without_input(fit: Factorization) -> Factorization:
     """The fit as `load` would give it: it holds none of the data."""
-    return Factorization(fit._job, fit._solution, fit.layout, None, fit._location)
+    return Factorization(fit._job, fit._solution, fit.layout, source=None, location=fit._location)
 
 
 def load(path: locations.Location, *, source: Any = None, mask: Any = None) -> Factorization:
@@ -226,7 +239,7 @@ def load(path: locations.Location, *, source: Any = None, mask: Any = None) -> F
             )
         solution, layout = read_result(location)
     if source is None and mask is None:
-        return Factorization(header.job, solution, layout, None, location)
+        return Factorization(header.job, solution, layout, source=None, location=location)
     opened = reopen_input(header.job, solution, layout, source, mask)
     job = replace(header.job, origin=opened.origin or header.job.origin)
-    return Factorization(job, solution, layout, opened, location)
+    return Factorization(job, solution, layout, source=opened, location=location)

@@ -14,6 +14,7 @@ from distl1.api.output import Output, claim
 from distl1.api.resources import Resources
 from distl1.errors import Cancelled, ConvergenceWarning, InputError, InputWarning
 from distl1.execution import open_engine
+from distl1.options import ReadOptions, Settings
 from distl1.readers import open_source
 from distl1.records import Center, Method, Progress, Snapshot, Solution
 from distl1.storage import locations
@@ -88,7 +89,7 @@ def factorize(
     >>> repaired[[0, 7], [0, 5]].round(3).tolist()
     [1.0, 48.0]
     """
-    settings = checks.checked_settings(rank, method, ridge, center, seed, max_iter, tol)
+    settings, read_options = Settings.checked(locals()), ReadOptions.among(locals())
     resources = Resources.checked(client, memory_limit, scratch)
     if output is None and resume:
         raise InputError("resume needs the output that holds the checkpoint")
@@ -96,14 +97,7 @@ def factorize(
         raise InputError(f"cancel must be a threading.Event, not {cancel!r}")
     output = None if output is None else locations.normalise(output)
     reporter = _reporter(progress)
-    source = open_source(
-        X,
-        mask,
-        variable=variable,
-        mask_variable=mask_variable,
-        missing=missing,
-        sample_dim=sample_dim,
-    )
+    source = open_source(X, mask, **read_options)
     checks.check_rank(settings, source.shape)
     if isinstance(init, Factorization):
         init = solution_of(init), init.settings.center
@@ -142,12 +136,12 @@ def factorize(
                 store.finish(solution, source.layout)
 
     _warn(solution)
-    return Factorization(job, solution, source.layout, source, output)
+    return Factorization(job, solution, source.layout, source=source, location=output)
 
 
 def _reporter(progress: Report | bool | None) -> AbstractContextManager[Any]:
     if progress is True:
-        from distl1.display.progress import reporter
+        from distl1.display.progress import reporter  # rich is slow to import.
 
         return reporter()
     if progress not in (None, False) and not callable(progress):

@@ -39,7 +39,7 @@ def refuse_overlap(output: str, inputs: Iterable[str]) -> None:
 def inspect_output(
     location: str, inputs: Iterable[str], *, resume: bool, overwrite: bool
 ) -> Header | None:
-    """The result that is at `location` now. Refuses what is plain without taking the lock."""
+    """The result that is at `location` now. Makes the checks that need no lock."""
     refuse_overlap(location, inputs)
     name = locations.redact(location)
     with storage_errors("read", location):
@@ -55,7 +55,7 @@ def inspect_output(
 
 
 def _holds_nothing(location: str) -> bool:
-    """Vacant, but for what a job leaves that is killed before its first write."""
+    """Whether it is empty, apart from the lock of a job that was killed before it wrote."""
     if entries := locations.names(location):
         return all(name == LOCK_FOLDER or name.startswith(f"{METADATA_FILE}.") for name in entries)
     return locations.is_vacant(location)
@@ -127,7 +127,7 @@ class Output:
                 write_header(location, job)
 
     def identify(self, job: Job) -> None:
-        """Say what is known of the job so far, and refuse to resume any other."""
+        """Record the job, which gains its fingerprint later. Refuse to resume a different one."""
         self._job = job
         if not (self.resuming and self._found):
             return

@@ -31,10 +31,14 @@ class Resources:
             client = None
         elif not hasattr(client, "submit") or not hasattr(client, "scheduler_info"):
             raise InputError(f"client must be a distributed.Client, None or False, not {client!r}")
-        return cls(client, memory_limit, None if scratch is None else locations.normalise(scratch))
+        scratch = None if scratch is None else locations.normalise(scratch)
+        return cls(client=client, memory_limit=memory_limit, scratch=scratch)
 
     def staging_for(self, output: str | None) -> str | None:
-        """Where a staged copy waits for a resume. Threads never upload one unasked."""
+        """Where a staged copy is kept for a resume.
+
+        A job on threads keeps none in a remote output, as that would upload the whole input.
+        """
         if output is None:
             return None
         if self.scratch is None:

@@ -1,6 +1,5 @@
 """Results and inputs in a few JSON-able facts."""
 
-from dataclasses import asdict
 from typing import Any
 
 from distl1.readers import open_source
@@ -57,5 +56,5 @@ def _describe_job(state: str, job: Job, output: str | None) -> dict[str, Any]:
         "output": output and locations.redact(output),
         "shape": list(job.shape),
         "dtype": job.dtype,
-        **asdict(job.settings),
+        **job.settings.to_json(),
     }

@@ -1,6 +1,6 @@
 """A fit, and its input beside it, as lazy d x n arrays that are computed a tile at a time."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from distl1.records import Center, Solution
 if TYPE_CHECKING:
     from dask.array import Array
 
-VIEWS = ("input", "reconstruction", "imputed", "residual", "outliers")
+View = Literal["input", "reconstruction", "imputed", "residual", "outliers"]
 TILE_ENTRIES = 2**21
 
 

@@ -1,54 +1,39 @@
 """`distl1 fit`."""
 
 import json
-from dataclasses import asdict
 from typing import Annotated
 
 import typer
 from typer import Option
 
-from distl1.cli import fit_options as options
-from distl1.cli import info
-from distl1.cli import read_options as read
+from distl1.cli import info, shared
+from distl1.cli.flags import Given, flags_of, with_flags
 from distl1.cli.signals import stop_requested
 from distl1.errors import InputError
+from distl1.options import ReadOptions, Settings
 
 
+@with_flags(model=flags_of(Settings), reading=flags_of(ReadOptions))
 def command(
-    context: typer.Context,
-    source: read.Input,
-    rank: options.Rank,
+    *,
+    source: shared.Input,
+    model: Given,
     output: Annotated[
         str | None, Option("--output", "-o", help="The Zarr store for checkpoints and the result.")
     ] = None,
-    method: options.Method = "robust",
-    center: options.Center = None,
-    ridge: options.Ridge = 0.0,
-    seed: options.Seed = 0,
-    max_iter: options.MaxIter = None,
-    tol: options.Tol = None,
-    resume: options.Resume = False,
-    overwrite: options.Overwrite = False,
-    workers: options.Workers = None,
+    resume: shared.Resume = False,
+    overwrite: shared.Overwrite = False,
+    workers: shared.Workers = None,
     memory_limit: Annotated[
         str | None, Option(help="Such as 1GiB: for each worker, or else for this process's work.")
     ] = None,
-    scheduler: options.Scheduler = None,
-    scheduler_file: options.SchedulerFile = None,
-    scratch: options.Scratch = None,
+    scheduler: shared.Scheduler = None,
+    scheduler_file: shared.SchedulerFile = None,
+    scratch: shared.Scratch = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Print the plan and stop.")] = False,
     as_json: info.Json = False,
-    mask: read.Mask = None,
-    variable: read.Variable = None,
-    mask_variable: read.MaskVariable = None,
-    missing: read.Missing = None,
-    sample_dim: read.SampleDim = None,
-    delimiter: read.Delimiter = None,
-    decimal: read.Decimal = None,
-    encoding: read.Encoding = None,
-    header: read.Header = None,
-    row_labels: read.RowLabels = None,
-    skip_rows: read.SkipRows = None,
+    mask: shared.Mask = None,
+    reading: Given,
 ) -> None:
     """Factor a matrix, and write U and V to a Zarr store."""
     from distl1.api import checks
@@ -61,9 +46,8 @@ def command(
 
     if output is None and not dry_run:
         raise InputError("name the store for the result with --output (-o)")
-    number = options.parse_rank(rank)
-    settings = checks.checked_settings(number, method, ridge, center, seed, max_iter, tol)
-    opened = open_source(source, mask, **read.given(context.params))
+    settings = Settings.checked(model)
+    opened = open_source(source, mask, **reading)
     # A cluster takes seconds to start, so refuse what can be refused before that.
     checks.check_rank(settings, opened.shape)
     if output is not None:
@@ -83,7 +67,7 @@ def command(
             return
         fit = factorize(
             opened,
-            **asdict(settings),
+            **model,
             client=client or False,
             memory_limit=memory_limit,
             scratch=scratch,

@@ -4,24 +4,18 @@ from typing import Annotated
 
 import typer
 
-from distl1.cli import read_options as read
+from distl1.cli import shared
+from distl1.cli.flags import Given, flags_of, with_flags
+from distl1.options import ReadOptions
 
 
+@with_flags(reading=flags_of(ReadOptions))
 def command(
-    context: typer.Context,
-    source: read.Input,
+    *,
+    source: shared.Input,
     output: Annotated[str, typer.Argument(help="The Zarr store to write: a path or a URL.")],
-    mask: read.Mask = None,
-    variable: read.Variable = None,
-    mask_variable: read.MaskVariable = None,
-    missing: read.Missing = None,
-    sample_dim: read.SampleDim = None,
-    delimiter: read.Delimiter = None,
-    decimal: read.Decimal = None,
-    encoding: read.Encoding = None,
-    header: read.Header = None,
-    row_labels: read.RowLabels = None,
-    skip_rows: read.SkipRows = None,
+    mask: shared.Mask = None,
+    reading: Given,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the output.")] = False,
 ) -> None:
     """Copy images, video, NetCDF, MATLAB, HDF5, NumPy or text into a Zarr store."""
@@ -37,7 +31,7 @@ def command(
     # Opening a video or a long text takes a while, so refuse what can be refused first.
     refuse_overlap(location, [locations.normalise(item) for item in (source, mask) if item])
     importing.check_output(location, overwrite)
-    opened = open_source(source, mask, **read.given(context.params))
+    opened = open_source(source, mask, **reading)
     refuse_overlap(location, opened.locations)
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:

@@ -5,30 +5,23 @@ from typing import Annotated, Any
 
 import typer
 
-from distl1.cli import read_options as read
+from distl1.cli.flags import Given, flags_of, with_flags
+from distl1.options import ReadOptions
 
 Json = Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")]
 
 
+@with_flags(reading=flags_of(ReadOptions))
 def command(
-    context: typer.Context,
+    *,
     location: Annotated[str, typer.Argument(help="A result, finished or not, or an input.")],
     as_json: Json = False,
-    variable: read.Variable = None,
-    mask_variable: read.MaskVariable = None,
-    missing: read.Missing = None,
-    sample_dim: read.SampleDim = None,
-    delimiter: read.Delimiter = None,
-    decimal: read.Decimal = None,
-    encoding: read.Encoding = None,
-    header: read.Header = None,
-    row_labels: read.RowLabels = None,
-    skip_rows: read.SkipRows = None,
+    reading: Given,
 ) -> None:
     """Describe a result store, or an input as `fit` would read it."""
     from distl1.api.summary import describe_location
 
-    show(describe_location(location, **read.given(context.params)), as_json)
+    show(describe_location(location, **reading), as_json)
 
 
 def show(summary: dict[str, Any], as_json: bool) -> None:
@@ -38,7 +31,7 @@ def show(summary: dict[str, Any], as_json: bool) -> None:
     shown = {key.replace("_", " "): value for key, value in summary.items() if value is not None}
     width = max(map(len, shown))
     for name, value in shown.items():
-        typer.echo(f"{name:<{width}}  {printable(_text(value))}")
+        typer.echo(f"{name:<{width}}  {printable(_text(name, value))}")
 
 
 def printable(text: str) -> str:
@@ -46,9 +39,9 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
-def _text(value: Any) -> str:
+def _text(name: str, value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, list):
-        return " x ".join(map(str, value))
+        return (" x " if name.endswith(("shape", "chunks")) else ", ").join(map(str, value))
     return f"{value:.7g}" if isinstance(value, float) else str(value)

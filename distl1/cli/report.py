@@ -16,7 +16,7 @@ def command(
 ) -> None:
     """Write a fit's summary and plots as one self-contained HTML file."""
     from distl1 import load
-    from distl1.display.report import write_report
+    from distl1.api.report import write_report
 
     write_report(load(result, source=source, mask=mask), output, overwrite=overwrite)
     typer.echo(f"Wrote {output}")

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from distl1.cli import fit_options as fit
+from distl1.cli import shared
 from distl1.errors import InputError, require
 from distl1.service.config import DEFAULT_PORT, TOKEN_VARIABLE, Config, is_loopback, read_token
 from distl1.storage import locations
@@ -29,11 +29,11 @@ def command(
         str | None,
         typer.Option(help="Memory for the process that drives a job, such as 2GiB."),
     ] = None,
-    workers: fit.Workers = None,
+    workers: shared.Workers = None,
     memory_limit: Annotated[str | None, typer.Option(help="For each worker, such as 4GiB.")] = None,
-    scheduler: fit.Scheduler = None,
-    scheduler_file: fit.SchedulerFile = None,
-    scratch: fit.Scratch = None,
+    scheduler: shared.Scheduler = None,
+    scheduler_file: shared.SchedulerFile = None,
+    scratch: shared.Scratch = None,
 ) -> None:
     """Run the job service, on a cluster of its own or on an existing one."""
     for module in ("fastapi", "fastapi_swagger", "uvicorn", "prometheus_client", "h5py"):
@@ -66,7 +66,7 @@ def command(
 
 
 def _job_memory(chosen: str | None, max_running: int) -> int:
-    """With too little, no process would get as far as taking a job from the queue."""
+    """Refused at the start if too little: a job's process would die before it took a job."""
     from distl1.execution.budget import RUNTIME_BYTES
     from distl1.execution.limits import format_bytes, machine_memory, parse_memory
 

@@ -5,16 +5,17 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from distl1.cli import fit_options as fit
-from distl1.cli import jobs
-from distl1.cli import read_options as read
+from distl1.cli import jobs, shared
+from distl1.cli.flags import Given, flags_of, with_flags
+from distl1.options import ReadOptions, Settings
 from distl1.service.client import Client
 
 
+@with_flags(model=flags_of(Settings), reading=flags_of(ReadOptions))
 def command(
-    context: typer.Context,
+    *,
     source: Annotated[str, typer.Argument(help="The input, relative to the service's root.")],
-    rank: fit.Rank,
+    model: Given,
     output: Annotated[str, Option("--output", "-o", help="The result, relative to the root.")],
     wait: jobs.Wait = False,
     idempotency_key: Annotated[
@@ -22,32 +23,15 @@ def command(
     ] = None,
     url: jobs.Url = jobs.DEFAULT_URL,
     as_json: jobs.Json = False,
-    method: fit.Method = "robust",
-    center: fit.Center = None,
-    ridge: fit.Ridge = 0.0,
-    seed: fit.Seed = 0,
-    max_iter: fit.MaxIter = None,
-    tol: fit.Tol = None,
-    resume: fit.Resume = False,
-    overwrite: fit.Overwrite = False,
-    mask: read.Mask = None,
-    variable: read.Variable = None,
-    mask_variable: read.MaskVariable = None,
-    missing: read.Missing = None,
-    sample_dim: read.SampleDim = None,
-    delimiter: read.Delimiter = None,
-    decimal: read.Decimal = None,
-    encoding: read.Encoding = None,
-    header: read.Header = None,
-    row_labels: read.RowLabels = None,
-    skip_rows: read.SkipRows = None,
+    resume: shared.Resume = False,
+    overwrite: shared.Overwrite = False,
+    mask: shared.Mask = None,
+    reading: Given,
 ) -> None:
     """Submit a job to a running service, and print its id."""
-    request = {"source": source, "rank": fit.parse_rank(rank), "output": output, "mask": mask}
-    for name in ("method", "center", "ridge", "seed", "max_iter", "tol", "resume", "overwrite"):
-        request[name] = context.params[name]
+    request = {"source": source, "output": output, "mask": mask, **model, **reading}
     client = Client(url)
-    job = client.submit(request | read.given(context.params), idempotency_key)
+    job = client.submit(request | {"resume": resume, "overwrite": overwrite}, idempotency_key)
     if wait:
         job = jobs.follow(client, job["id"])
     if wait or as_json:

@@ -57,8 +57,8 @@ def limits(values: np.ndarray) -> tuple[float, float]:
 def around_zero(values: np.ndarray, share: float = 99.5) -> dict[str, Any]:
     """The `imshow` options for signed values: white is 0, and `share` percent are in range."""
     sizes = abs(values[np.isfinite(values) & (values != 0)])
-    reach = np.percentile(sizes, share) if sizes.size else 1
-    return {"cmap": colours("RdBu_r"), "vmin": -reach, "vmax": reach}
+    extent = np.percentile(sizes, share) if sizes.size else 1
+    return {"cmap": colours("RdBu_r"), "vmin": -extent, "vmax": extent}
 
 
 def outlier_style(residuals: np.ndarray) -> dict[str, Any]:

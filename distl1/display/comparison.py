@@ -2,19 +2,17 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from distl1.display import canvas
+from distl1.display.fit_data import FitData
 from distl1.display.labels import has_labels, line_names, side_name
 from distl1.display.sample import Sample, affordable_rows, matrix_lines, spread, take
 from distl1.display.thumbnail import Thumbnail
 from distl1.errors import InputError
 from distl1.inputs.source import Source
-
-if TYPE_CHECKING:
-    from distl1.api.factorization import Factorization
 
 DEFAULT_PICTURES = 4
 BACKDROP = 0.62, 0.8, 0.68  # Black, white and grey outliers all show against it.
@@ -22,7 +20,7 @@ _PANELS = {"input": "Input", "low_rank": "Low rank", "outliers": "Outliers"}
 
 
 def draw(
-    fit: "Factorization", source: Source | None, columns: int | Sequence[int] | None = None
+    fit: FitData, source: Source | None, columns: int | Sequence[int] | None = None
 ) -> canvas.Figure:
     """Without a source, only the low rank is drawn."""
     chosen = None if columns is None else _checked(columns, fit.shape[1])
@@ -30,7 +28,7 @@ def draw(
         return _heat_maps(fit, source, chosen)
     if chosen is None:
         # One from each stretch, at random: even steps would keep time with periodic data.
-        seen, rng = np.flatnonzero(fit.column_counts), np.random.default_rng(0)
+        seen, rng = np.flatnonzero(fit.solution.column_counts), np.random.default_rng(0)
         stretches = np.array_split(seen, min(len(seen), DEFAULT_PICTURES))
         chosen = np.array([rng.choice(stretch) for stretch in stretches])
     return _pictures(fit, source, chosen)
@@ -47,7 +45,7 @@ def _checked(columns: int | Sequence[int], count: int) -> np.ndarray:
     return chosen.astype(int) % count
 
 
-def _pictures(fit: "Factorization", source: Source | None, columns: np.ndarray) -> canvas.Figure:
+def _pictures(fit: FitData, source: Source | None, columns: np.ndarray) -> canvas.Figure:
     picture = Thumbnail(fit.layout, affordable_rows(columns, source.chunks) if source else None)
     sample = take(fit, source, picture.rows, columns)
     panels, styles = _panels(sample), _styles(sample, "gray" if picture.is_photo else "viridis")
@@ -91,9 +89,7 @@ def _colour_picture(images: dict[str, np.ndarray], what: str, style: dict[str, A
     return rgb
 
 
-def _heat_maps(
-    fit: "Factorization", source: Source | None, chosen: np.ndarray | None
-) -> canvas.Figure:
+def _heat_maps(fit: FitData, source: Source | None, chosen: np.ndarray | None) -> canvas.Figure:
     layout = fit.layout
     rows, columns = matrix_lines(fit.shape, source.chunks if source else (1, 1))
     columns = columns if chosen is None else chosen
@@ -134,9 +130,9 @@ def _standardised(sample: Sample) -> Sample:
         level, scale = np.nanmean(sample.low_rank, axis=0), np.nanstd(sample.low_rank, axis=0)
     scale = np.where(scale > 1e-9 * abs(level), scale, 1)
     if sample.input is None or sample.outliers is None:
-        return Sample((sample.low_rank - level) / scale)
+        return Sample(low_rank=(sample.low_rank - level) / scale)
     low_rank, values = ((part - level) / scale for part in (sample.low_rank, sample.input))
-    return Sample(low_rank, values, sample.outliers / scale)
+    return Sample(low_rank=low_rank, input=values, outliers=sample.outliers / scale)
 
 
 def _panels(sample: Sample) -> dict[str, np.ndarray]:
@@ -144,7 +140,7 @@ def _panels(sample: Sample) -> dict[str, np.ndarray]:
 
 
 def _styles(sample: Sample, palette: str) -> dict[str, dict[str, Any]]:
-    """The input shares the scale of the fit where it was observed: outliers would flatten it."""
+    """The input gets the fit's colour scale, since its own would be stretched by the outliers."""
     seen = sample.low_rank if sample.input is None else sample.low_rank[~np.isnan(sample.input)]
     low, high = canvas.limits(seen if seen.size else sample.low_rank)
     shared = {"cmap": canvas.colours(palette), "vmin": low, "vmax": high}

@@ -1,20 +1,18 @@
 """The strongest components of a fit, each as a pattern over the rows and one over the columns."""
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from distl1.api.principal import principal_axes
 from distl1.display import canvas
+from distl1.display.fit_data import FitData
 from distl1.display.labels import has_labels, line_names, side_name
 from distl1.display.sample import MAX_SIDE, spread
 from distl1.display.thumbnail import Thumbnail
 from distl1.inputs.layout import Layout
 from distl1.panels import Side
-
-if TYPE_CHECKING:
-    from distl1.api.factorization import Factorization
+from distl1.principal import principal_axes
 
 _PICTURES_IN_A_ROW = 4
 
@@ -23,11 +21,11 @@ class Term(NamedTuple):
     """One rank-one part of the fit. An offset varies along one side only."""
 
     title: str
-    rows: np.ndarray | None
-    columns: np.ndarray | None
+    rows: np.ndarray | None = None
+    columns: np.ndarray | None = None
 
 
-def draw(fit: "Factorization", count: int) -> canvas.Figure:
+def draw(fit: FitData, count: int) -> canvas.Figure:
     terms = _terms(fit, count)
     figure = (_pictures if fit.layout.image_shape else _curves)(terms, fit.layout)
     if count < fit.rank:
@@ -35,18 +33,29 @@ def draw(fit: "Factorization", count: int) -> canvas.Figure:
     return figure
 
 
-def _terms(fit: "Factorization", count: int) -> list[Term]:
-    left, strengths, right = principal_axes(fit.U, fit.V)
-    left[fit.row_counts == 0] = right[fit.column_counts == 0] = np.nan
+def _terms(fit: FitData, count: int) -> list[Term]:
+    solution = fit.solution
+    left, strengths, right = principal_axes(solution.U, solution.V)
+    left[solution.row_counts == 0] = right[solution.column_counts == 0] = np.nan
     terms = [
-        Term(f"component {i + 1}, strength {strengths[i]:.3g}", left[:, i], right[:, i])
+        Term(
+            title=f"component {i + 1}, strength {strengths[i]:.3g}",
+            rows=left[:, i],
+            columns=right[:, i],
+        )
         for i in range(min(count, fit.rank))
     ]
-    if fit.offset is None:
+    if solution.offset is None:
         return terms
     if fit.settings.center == "rows":
-        return [Term("offset", np.where(fit.row_counts, fit.offset, np.nan), None), *terms]
-    return [Term("offset", None, np.where(fit.column_counts, fit.offset, np.nan)), *terms]
+        return [
+            Term(title="offset", rows=np.where(solution.row_counts, solution.offset, np.nan)),
+            *terms,
+        ]
+    return [
+        Term(title="offset", columns=np.where(solution.column_counts, solution.offset, np.nan)),
+        *terms,
+    ]
 
 
 def _pictures(terms: list[Term], layout: Layout) -> canvas.Figure:

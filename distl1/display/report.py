@@ -6,15 +6,12 @@ import threading
 import warnings
 from collections.abc import Iterator
 from html import escape
-from pathlib import Path
 
-from distl1.api.factorization import Factorization, made_from
-from distl1.api.output import refuse_overlap
 from distl1.display import canvas, comparison, summary
+from distl1.display.fit_data import FitData
 from distl1.display.labels import one_line
+from distl1.display.plots import Plots
 from distl1.errors import InputError, JobError, MissingExtra
-from distl1.storage import locations
-from distl1.storage.result import storage_errors
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -51,44 +48,35 @@ td:first-child {{ min-width: 9em }}
 _drawing = threading.Lock()  # Matplotlib's settings and its mathematics parser are global.
 
 
-def write_report(fit: Factorization, path: locations.Location, overwrite: bool = False) -> None:
-    """Write the page. If the input is gone, it says so and shows all that needs no input."""
-    location, facts = locations.normalise(path), fit.summary()
-    refuse_overlap(location, made_from(fit))
-    with storage_errors("write", location):
-        if not locations.is_url(location) and Path(location).is_dir():
-            raise InputError(f"{location} is a folder: name the HTML file to write")
-        if locations.exists(location) and not overwrite:
-            raise InputError(f"{locations.redact(location)} exists: replace it with --overwrite")
+def page(fit: FitData) -> str:
+    """If the input is gone, the page says so and shows all that needs no input."""
     with _drawing:
         body = "\n".join([summary.html(fit), *_sections(fit)])
-    name = (facts["source"] or facts["output"] or "a matrix").rpartition("/")[2]
-    page = _PAGE.format(title=escape(one_line(f"Rank {fit.rank} fit of {name}")), body=body)
-    # Reading the input has shown all of its locations, such as each file of a glob.
-    refuse_overlap(location, made_from(fit))
-    with storage_errors("write", location):
-        locations.write_bytes(location, page.encode())
+    name = (fit.summary["source"] or fit.summary["output"] or "a matrix").rpartition("/")[2]
+    return _PAGE.format(title=escape(one_line(f"Rank {fit.rank} fit of {name}")), body=body)
 
 
-def _sections(fit: Factorization) -> Iterator[str]:
+def _sections(fit: FitData) -> Iterator[str]:
+    plots = Plots(fit)
     try:
-        figure = fit.plot.compare()
+        figure = plots.compare()
     except (InputError, JobError, MissingExtra) as error:
         note = f"The input could not be read, so neither it nor its outliers are shown: {error}"
         yield _section("Low rank", note, comparison.draw(fit, None))
     else:
+        threshold = fit.solution.outlier_threshold
         note = (
-            f"An outlier is an entry that lies more than {fit.outlier_threshold:.4g} from the fit. "
+            f"An outlier is an entry that lies more than {threshold:.4g} from the fit. "
             "Gaps are grey, or pale blue in a greyscale picture."
         )
         yield _section("Input, low rank and outliers", note, figure)
     note = "The principal axes of the low-rank matrix, over its rows and over its columns."
-    yield _section("Components", note, fit.plot.components())
-    if fit.rank_curve:
+    yield _section("Components", note, plots.components())
+    if fit.solution.rank_curve:
         note = "The error on entries that were hidden from each trial fit."
-        yield _section("Choice of rank", note, fit.plot.rank_curve())
+        yield _section("Choice of rank", note, plots.rank_curve())
     note = "Outliers make up most of the objective, so its change shows the late progress better."
-    yield _section("Convergence", note, fit.plot.convergence())
+    yield _section("Convergence", note, plots.convergence())
 
 
 def _section(title: str, note: str, figure: canvas.Figure) -> str:

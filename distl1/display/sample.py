@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distl1.api import views
-from distl1.api.factorization import Factorization, solution_of
+from distl1.display.fit_data import FitData
 from distl1.inputs.source import Source
 
 MAX_SIDE = 400  # about the pixels along one panel
@@ -48,16 +47,15 @@ def affordable_rows(columns: np.ndarray, chunks: tuple[int, int]) -> int:
     return MAX_DECODED // (len(np.unique(columns // chunks[1])) * chunks[1])
 
 
-def take(
-    fit: Factorization, source: Source | None, rows: np.ndarray, columns: np.ndarray
-) -> Sample:
+def take(fit: FitData, source: Source | None, rows: np.ndarray, columns: np.ndarray) -> Sample:
     """The entries where the rows and the columns cross. Both may come in any order."""
-    low_rank = views.low_rank(solution_of(fit), fit.settings.center, rows, columns)
+    low_rank = fit.low_rank(rows, columns)
     if source is None:
-        return Sample(low_rank)
+        return Sample(low_rank=low_rank)
     values = _read(source, rows, columns)
     residual = values - low_rank
-    return Sample(low_rank, values, np.where(abs(residual) <= fit.outlier_threshold, 0, residual))
+    outliers = np.where(abs(residual) <= fit.solution.outlier_threshold, 0, residual)
+    return Sample(low_rank=low_rank, input=values, outliers=outliers)
 
 
 def _block(chunks: tuple[int, int]) -> list[int]:

@@ -1,6 +1,7 @@
 """Draw a column of the matrix as what it was: a photograph, or a map with its coordinates."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,11 +29,11 @@ class Thumbnail:
         self._aspect = tall / wide
 
         dims = [dim for dim, size in side_dims(layout, "rows").items() if size > 1][:2]
-        found = [_ruler(layout, dim, at) for dim, at in zip(dims, (y, x), strict=True)]
-        self._rulers = [ruler for ruler in found if ruler] if all(found) and not channels else []
-        if self._rulers:
+        found = [_monotonic_coord(layout, dim, at) for dim, at in zip(dims, (y, x), strict=True)]
+        self._coords = [coord for coord in found if coord] if all(found) and not channels else []
+        if self._coords:
             self._orient()
-        self.is_photo = not self._rulers and "units" not in layout.attrs
+        self.is_photo = not self._coords and "units" not in layout.attrs
         self.rows = (self._pixels[..., None] + np.arange(min(depth, 3))).ravel()  # No alpha.
 
     @property
@@ -44,8 +45,8 @@ class Thumbnail:
         return values.reshape((*self._pixels.shape, 3) if self.in_colour else self._pixels.shape)
 
     def draw(self, axes: Any, image: np.ndarray, ticks: bool = False, **style: Any) -> Any:
-        if self._rulers:
-            y, x = self._rulers
+        if self._coords:
+            y, x = self._coords
             drawn = axes.pcolorfast(_edges(x.values), _edges(y.values), image, **style)
             if y.attrs.get("positive") == "down":
                 axes.invert_yaxis()
@@ -53,7 +54,7 @@ class Thumbnail:
             drawn = axes.imshow(image, aspect="auto", **style)
         axes.set_box_aspect(self.aspect)
         axes.tick_params(labelsize=8)
-        if ticks and self._rulers:
+        if ticks and self._coords:
             axes.set_xlabel(literal(x.dims[0]), fontsize=8)
             axes.set_ylabel(literal(y.dims[0]), fontsize=8)
             axes.label_outer()
@@ -63,14 +64,14 @@ class Thumbnail:
 
     def _orient(self) -> None:
         """North is up and east is right, and a degree of longitude shrinks towards the poles."""
-        if _is_latitude(self._rulers[1]):
-            self._rulers.reverse()
+        if _is_latitude(self._coords[1]):
+            self._coords.reverse()
             self._pixels = self._pixels.T
-        for axis, ruler in enumerate(self._rulers):
-            if ruler.values[0] > ruler.values[-1]:
-                self._rulers[axis] = Coordinate(ruler.dims, ruler.values[::-1], ruler.attrs)
+        for axis, coord in enumerate(self._coords):
+            if coord.values[0] > coord.values[-1]:
+                self._coords[axis] = replace(coord, values=coord.values[::-1])
                 self._pixels = np.flip(self._pixels, axis)
-        y, x = self._rulers
+        y, x = self._coords
         if _is_latitude(y):
             shrink = max(0.2, math.cos(math.radians(y.values.mean())))
             self._aspect = np.ptp(y.values) / (np.ptp(x.values) * shrink)
@@ -81,7 +82,7 @@ def _middle(size: int, length: int) -> np.ndarray:
     return (size - length) // 2 + np.arange(0, length, math.ceil(length / MAX_SIDE))
 
 
-def _ruler(layout: Layout, dim: str, indices: np.ndarray) -> Coordinate | None:
+def _monotonic_coord(layout: Layout, dim: str, indices: np.ndarray) -> Coordinate | None:
     """A dimension's coordinate at the indices, if it is numeric and runs one way."""
     coord = layout.coords.get(dim)
     if coord is None or coord.values.dtype.kind not in "iuf" or coord.values.ndim != 1:
@@ -89,11 +90,11 @@ def _ruler(layout: Layout, dim: str, indices: np.ndarray) -> Coordinate | None:
     values = coord.values[indices].astype(float)
     steps = np.diff(values)
     ordered = len(steps) and ((steps > 0).all() or (steps < 0).all())
-    return Coordinate((dim,), values, coord.attrs) if ordered else None
+    return replace(coord, values=values) if ordered else None
 
 
-def _is_latitude(ruler: Coordinate) -> bool:
-    return ruler.dims[0].lower() in ("lat", "latitude") or "north" in str(ruler.attrs.get("units"))
+def _is_latitude(coord: Coordinate) -> bool:
+    return coord.dims[0].lower() in ("lat", "latitude") or "north" in str(coord.attrs.get("units"))
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:

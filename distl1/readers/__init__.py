@@ -4,13 +4,14 @@ import contextlib
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from distl1.errors import InputError
 from distl1.inputs.source import Source
 from distl1.inputs.stored_array import StoredArray
+from distl1.options import ReadOptions
 from distl1.readers import arrays, catalog
 from distl1.readers.alignment import aligned
 from distl1.readers.catalog import Catalog
@@ -28,7 +29,7 @@ def open_source(
     missing: float | Sequence[float] | None = None,
     sample_dim: str | int | None = None,
     delimiter: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     header: bool | None = None,
     row_labels: bool | int | None = None,
@@ -52,23 +53,8 @@ def open_source(
         For delimited text, where what is detected is wrong or ambiguous. `row_labels` may be the
         number of columns that label the rows.
     """
-    text = {
-        "delimiter": delimiter,
-        "decimal": decimal,
-        "encoding": encoding,
-        "header": header,
-        "row_labels": row_labels,
-        "skip_rows": skip_rows,
-    }
-    text = {name: value for name, value in text.items() if value is not None}
-    options: dict[str, Any] = {
-        "variable": variable,
-        "mask_variable": mask_variable,
-        "missing": _sentinels(missing),
-        "sample_dim": int(sample_dim) if isinstance(sample_dim, np.integer) else sample_dim,
-        **text,
-    }
-    options = {name: value for name, value in options.items() if value is not None}
+    chosen = ReadOptions.checked(locals())
+    options, text = chosen.given(), chosen.given("table")
     if isinstance(X, Source):
         if options:
             raise InputError(f"the input is open already: pass {', '.join(options)} to distl1.read")
@@ -80,7 +66,7 @@ def open_source(
     with _opened(X, text, variable, mask_variable) as found:
         values, companion = _choose(found, variable, mask_variable, mask is None)
     weights = weights or companion
-    values = _oriented(_checked(values, "data"), sample_dim)
+    values = _oriented(_checked(values, "data"), chosen.sample_dim)
     if "missing" in options:
         sentinels = (*values.encoding.missing, *map(_number, options["missing"]))
         values = replace(values, encoding=replace(values.encoding, missing=sentinels))
@@ -136,17 +122,6 @@ def _open_mask(mask: Any, name: str | None, text: dict[str, Any]) -> StoredArray
 
 def _number(item: Any) -> float:
     return int(item) if isinstance(item, int | np.integer) else float(item)
-
-
-def _sentinels(missing: Any) -> list[float | str] | None:
-    """The sentinels as strict JSON, which spells an infinity as text."""
-    if missing is None:
-        return None
-    try:
-        numbers = [_number(item) for item in np.ravel(np.array(missing, object))]
-    except (TypeError, ValueError):
-        raise InputError(f"missing must be a number or several, not {missing!r}") from None
-    return [str(n) if np.isinf(n) else n for n in numbers if not np.isnan(n)] or None
 
 
 def _checked(field: StoredArray, role: str) -> StoredArray:

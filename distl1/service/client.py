@@ -75,7 +75,8 @@ class Client:
         job, shown = self.get(job_id), None
         while True:
             phase = job["phase"] if job["phase"] and job["state"] != "queued" else job["state"]
-            if (progress := Progress(phase, job["iteration"], job["objective"])) != shown:
+            progress = Progress(phase=phase, iteration=job["iteration"], objective=job["objective"])
+            if progress != shown:
                 report(shown := progress)
             if job["state"] not in ("queued", "running"):
                 return job

@@ -57,7 +57,9 @@ def under_root(config: Config, location: str) -> str:
 def admit(config: Config, request: Submission) -> Footprint:
     """Refuse what can be seen to be wrong without opening the data."""
     try:
-        for variable in filter(None, (request.variable, request.mask_variable)):
+        request.settings()  # Its checks go beyond the schema's.
+        options = request.read_options()
+        for variable in filter(None, (options.variable, options.mask_variable)):
             if ".." in re.split(r"[/\\]", variable):
                 raise InputError(f"the variable {variable!r} holds '..'")
         output = resolve(config, request.output)
@@ -77,7 +79,7 @@ def admit(config: Config, request: Submission) -> Footprint:
             raise Refusal(409, f"{request.output!r} exists: set overwrite or resume")
     except InputError as error:
         raise Refusal(422, str(error)) from error
-    return Footprint([under_root(config, source) for source in sources], writes)
+    return Footprint(reads=[under_root(config, source) for source in sources], writes=writes)
 
 
 def inspect(config: Config, name: str) -> str:

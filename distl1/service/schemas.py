@@ -1,20 +1,23 @@
 """The JSON that the service accepts and returns."""
 
+import functools
+import operator
 from datetime import datetime
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, Strict, create_model
 
-from distl1.records import Center, Method
+from distl1.options import ReadOptions, Settings
+from distl1.options.checks import alternatives
+from distl1.options.definition import Option
 
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 
 Name = Annotated[str, Field(min_length=1, max_length=1024, pattern=r"^[^\x00-\x1f\x7f]*$")]
-Count = Annotated[int, Field(ge=1, lt=2**31)]
 
 
-class Submission(BaseModel):
-    """A job to run. The settings are those of `distl1.factorize`."""
+class _Request(BaseModel):
+    """The fields of a submission that are not options of the model or the reader."""
 
     model_config = ConfigDict(
         extra="forbid",
@@ -24,27 +27,52 @@ class Submission(BaseModel):
     )
 
     source: Name = Field(description="A store, file, folder or glob, relative to the root.")
-    rank: Count | Literal["auto"]
     output: Name = Field(description="The Zarr store to write, relative to the root.")
     mask: Name | None = Field(None, description="The weights, relative to the root.")
-    variable: Name | None = None
-    mask_variable: Name | Literal[""] | None = Field(None, description="Empty for no mask.")
-    missing: float | list[float] | None = Field(None, description="Values that stand for a gap.")
-    sample_dim: Name | int | None = None
-    delimiter: Annotated[str, Field(min_length=1, max_length=8)] | None = None
-    decimal: Literal[".", ","] | None = None
-    encoding: Name | None = None
-    header: bool | None = None
-    row_labels: bool | None = None
-    skip_rows: int | None = Field(None, ge=0, lt=2**31)
-    method: Method = "robust"
-    ridge: float = Field(0.0, ge=0)
-    center: Center | None = None
-    seed: int = Field(0, ge=0, lt=2**63)
-    max_iter: Count | None = None
-    tol: float | None = Field(None, ge=0)
     overwrite: bool = Field(False, description="Replace an earlier result at `output`.")
     resume: bool = Field(False, description="Go on from the checkpoint of an earlier job.")
+
+    # These check the options. A validator would also refuse a job that an earlier release stored.
+    def settings(self) -> Settings:
+        return Settings.checked(dict(self))
+
+    def read_options(self) -> ReadOptions:
+        return ReadOptions.checked(dict(self))
+
+
+def job_field(option: Option) -> tuple[Any, Any]:
+    """The type and the default of an option's field, as pydantic takes them."""
+    default = ... if option.required else option.default
+    return _limited(option.type, option), Field(default, description=option.help)
+
+
+def _limited(kind: Any, option: Option) -> Any:
+    """`kind`, with the option's limits and the service's own on each of its parts."""
+    if len(members := alternatives(kind)) > 1:
+        return functools.reduce(operator.or_, (_limited(member, option) for member in members))
+    if (container := get_origin(kind)) in (list, tuple):
+        parts = tuple(_limited(part, option) for part in get_args(kind))
+        return Annotated[container[parts], Strict(False)]  # JSON has no tuples.
+    if kind is str:
+        return Annotated[str, Field(max_length=1024)] if option.blank else Name
+    if kind in (int, float):
+        return Annotated[kind, Field(ge=option.least, lt=2**63 if kind is int else None)]
+    return kind
+
+
+if TYPE_CHECKING:
+    Submission = _Request
+else:
+    Submission = create_model(
+        "Submission",
+        __base__=_Request,
+        __module__=__name__,
+        __doc__="A job to run. The options are those of `distl1.factorize` and `distl1.read`.",
+        **{
+            name: job_field(option)
+            for name, option in (Settings.definitions() | ReadOptions.definitions()).items()
+        },
+    )
 
 
 class Job(BaseModel):

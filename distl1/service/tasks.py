@@ -25,9 +25,6 @@ Download = Literal["factors.npz", "report.html"]
 # Up to this many entries, a pass over the matrix takes less time than a round trip to a worker.
 SMALL_MATRIX = 250_000
 
-_SETTINGS = {"method", "ridge", "center", "seed", "max_iter", "tol"}
-_NOT_FOR_READING = _SETTINGS | {"source", "mask", "rank", "output", "overwrite", "resume"}
-
 
 class ClusterState(NamedTuple):
     identity: str  # changes when the scheduler is replaced
@@ -76,7 +73,9 @@ def watch_cluster(caller: Caller, config: Config) -> ClusterState:
         scheduler_file=config.scheduler_file,
     )
     info = client.sync(client.scheduler.identity, callback_timeout=15)
-    return ClusterState(info["id"], client.scheduler.address, len(info["workers"]))
+    return ClusterState(
+        identity=info["id"], address=client.scheduler.address, workers=len(info["workers"])
+    )
 
 
 def leave_cluster(caller: Caller) -> None:
@@ -84,7 +83,7 @@ def leave_cluster(caller: Caller) -> None:
 
 
 def warm_up(caller: Caller) -> None:
-    """Pay for the imports and the kernels before the first job."""
+    """Import the package and load the kernels, so that the first job does not wait for them."""
     from distl1 import factorize, methods  # noqa: F401
 
     methods.warm_up()
@@ -100,8 +99,7 @@ def run_job(
         small = source.shape[0] * source.shape[1] <= SMALL_MATRIX
         fit = distl1.factorize(
             source,
-            request.rank,
-            **request.model_dump(include=_SETTINGS),
+            **request.settings().given(),
             client=False if small else _connection.get(cluster.identity, scheduler=cluster.address),
             output=confinement.inspect(config, request.output),
             overwrite=request.overwrite,
@@ -124,7 +122,7 @@ def write_download(caller: Caller, config: Config, job: Job, what: Download, pat
         offset: dict[str, Any] = {} if fit.offset is None else {"offset": fit.offset}
         np.savez(path, U=fit.U, V=fit.V, **offset)
     else:
-        from distl1.display.report import write_report
+        from distl1.api.report import write_report
 
         # The input that the store names could be anywhere, so the job's own is opened.
         source = _open_source(config, job.request)
@@ -138,14 +136,14 @@ def write_download(caller: Caller, config: Config, job: Job, what: Download, pat
 def _open_source(config: Config, request: Submission) -> "Source":
     confinement.refuse_pickles()
     paths = [confinement.inspect(config, name) for name in (request.source, request.mask) if name]
-    source = distl1.read(*paths, **request.model_dump(exclude=_NOT_FOR_READING))
+    source = distl1.read(*paths, **request.read_options().given())
     for location in source.locations:
         confinement.under_root(config, location)
     return source
 
 
 def _summary(fit: "distl1.Factorization") -> dict[str, Any]:
-    """Without the locations: the request has those, in the clients' terms."""
+    """Without the locations, which would show a client the server's own paths."""
     return {key: fact for key, fact in fit.summary().items() if key not in ("source", "output")}
 
 

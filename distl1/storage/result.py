@@ -90,7 +90,7 @@ def read_header(location: str) -> Header | None:
         return None
     refuse_newer(locations.redact(location), header["version"], VERSION)
     job = {field.name: header[field.name] for field in fields(Job)}
-    job |= {"settings": Settings(**job["settings"]), "shape": tuple(job["shape"])}
+    job |= {"settings": Settings.from_json(job["settings"]), "shape": tuple(job["shape"])}
     return Header(Job(**job), header["complete"])
 
 

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import distl1
-from distl1.display.report import write_report
+from distl1.api.report import write_report
 from tests.api import helpers
 from tests.problems import corrupted
 

@@ -40,6 +40,14 @@ def test_a_database_of_version_1_opens(tmp_path):
         assert database.claim().attempts == 2
 
 
+def test_a_stored_job_opens_even_if_its_options_would_now_be_refused(database):
+    request = Submission(source="X.csv", rank=2, output="fit.zarr", delimiter="ab")
+    job, _ = database.add(request, "key", 10, lambda: Footprint(["X.csv"], "fit.zarr"))
+    assert database.get(job.id).request == request
+    with pytest.raises(InputError, match="delimiter"):
+        request.read_options()
+
+
 def test_a_newer_database_is_refused(tmp_path):
     run_sql(tmp_path, f"PRAGMA user_version = {SCHEMA_VERSION + 1}")
     with pytest.raises(InputError, match="upgrade distl1"):

@@ -256,6 +256,7 @@ def test_no_name_leaves_the_root(service, api, field):
         {"rank": "2"},
         {"rank": True},
         {"method": "os.system"},
+        {"delimiter": "ab"},
         {"ridge": float("nan")},
         {"source": "absent.zarr"},
         {"source": "\ud800"},

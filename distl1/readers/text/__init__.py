@@ -24,7 +24,6 @@ _SAMPLE_LINES, _SAMPLE_CHARACTERS = 300, 2**20
 _COMMENT = re.compile(r"\s*(#|%|//)([ #%]|\s*$)")
 _MARKED_CELL = re.compile(r"%|//|#(?![A-Z/0]+[!?]?$)")  # unlike a spreadsheet's #N/A or #DIV/0!
 _TOTALS = ("total", "totals", "sum", "grand total")
-_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";"}
 
 
 def open_file(
@@ -36,14 +35,6 @@ def open_file(
     row_labels: int | None = None,
     skip_rows: int = 0,
 ) -> StoredArray:
-    delimiter = _DELIMITER_NAMES.get(delimiter or "", delimiter)
-    if delimiter is not None and len(delimiter) != 1:
-        raise InputError(f"the delimiter must be one character, tab or space, not {delimiter!r}")
-    if decimal not in (None, ".", ","):
-        raise InputError(f"the decimal mark must be '.' or ',', not {decimal!r}")
-    for name, count in (("skip_rows", skip_rows), ("row_labels", row_labels or 0)):
-        if not isinstance(count, int) or count < 0:
-            raise InputError(f"{name} must be a whole number and not negative, but it is {count!r}")
     with file.open() as stream:
         lines = itertools.islice(decode(stream, encoding), skip_rows, None)
         sample = _sample(lines)

@@ -1,0 +1,25 @@
+"""Write a fit's report, without replacing anything that it is made from."""
+
+from pathlib import Path
+
+from distl1.api.factorization import Factorization, display_data, made_from
+from distl1.api.output import refuse_overlap
+from distl1.display import report
+from distl1.errors import InputError
+from distl1.storage import locations
+from distl1.storage.result import storage_errors
+
+
+def write_report(fit: Factorization, path: locations.Location, overwrite: bool = False) -> None:
+    location = locations.normalise(path)
+    refuse_overlap(location, made_from(fit))
+    with storage_errors("write", location):
+        if not locations.is_url(location) and Path(location).is_dir():
+            raise InputError(f"{location} is a folder: name the HTML file to write")
+        if locations.exists(location) and not overwrite:
+            raise InputError(f"{locations.redact(location)} exists: replace it with --overwrite")
+    page = report.page(display_data(fit))
+    # Only now that the input is open are all its locations known, such as each file of a glob.
+    refuse_overlap(location, made_from(fit))
+    with storage_errors("write", location):
+        locations.write_bytes(location, page.encode())

@@ -1,0 +1,29 @@
+"""What the plots, the summary and the report are given of a fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distl1.inputs.layout import Layout
+from distl1.inputs.source import Source
+from distl1.records import Settings, Solution
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitData:
+    solution: Solution
+    settings: Settings
+    layout: Layout
+    summary: dict[str, Any]  # as `Factorization.summary` gives it
+    low_rank: Callable[[np.ndarray, np.ndarray], np.ndarray]  # where rows and columns cross
+    open_input: Callable[[], Source]  # fails if the input is gone
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.layout.matrix_shape
+
+    @property
+    def rank(self) -> int:
+        return self.solution.U.shape[1]
