@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -14,6 +15,23 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("steady")
+
+
+def pytest_make_parametrize_id(val):
+    """Name a container by what it holds, where pytest would only number it, as in `options0`."""
+    return _spelled(val) if isinstance(val, dict | list | tuple | np.ndarray | np.dtype) else None
+
+
+def _spelled(value):
+    if isinstance(value, dict):
+        return ",".join(f"{key}={_spelled(item)}" for key, item in value.items()) or "defaults"
+    if isinstance(value, list | tuple):
+        return f"({','.join(map(_spelled, value[:6]))})"
+    if isinstance(value, np.ndarray):
+        return f"{value.dtype}{_spelled(value.shape)}"
+    if isinstance(value, str | int | float | np.dtype | None):
+        return ascii(value).strip("'")
+    return type(value).__name__  # Its repr may hold an address, which differs between processes.
 
 
 @pytest.fixture(scope="session")

@@ -39,7 +39,7 @@ class ReadOptions(Options):
         "The mask's name, in the mask's file or else in the source. '' for none.", None, blank=True
     )
     missing: float | list[float] | None = option(
-        "A stored number that means missing.", None, check=_missing
+        "A stored number that means missing.", None, check=_missing, metavar="VALUE"
     )
     sample_dim: str | int | None = option(
         "The dimension, by name or number, whose indices become the columns.", None

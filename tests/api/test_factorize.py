@@ -52,7 +52,6 @@ def with_entry(value):
         ({"cancel": True}, "threading.Event"),
         ({"progress": "bar"}, "progress must be"),
     ],
-    ids=lambda value: "-".join(value) if isinstance(value, dict) else None,
 )
 def test_bad_input_is_refused_by_name(arguments, message):
     with pytest.raises(InputError, match=message):

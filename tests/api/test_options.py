@@ -78,7 +78,7 @@ def parsed(line, *names):
 
 def test_a_new_option_becomes_a_flag():
     flags = "--rank 2 --side auto --axis 3 --limits -1.5 none --positive"
-    assert parsed(flags) == {"rank": 2} | LATER
+    assert Later.checked(parsed(flags)) == Later(rank=2, **LATER)
     assert parsed("--rank auto") == {"rank": "auto"}
 
 

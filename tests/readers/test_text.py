@@ -99,93 +99,156 @@ def test_a_legacy_encoding_is_guessed_aloud_or_given(opened):
     assert russian.layout.line_labels("column") == ["да", "нет"]
 
 
-@pytest.mark.parametrize(
-    ("content", "options", "expected"),
-    [
-        ("1,2,3", {}, [[1, 2, 3]]),
-        ("1\n2.5\nNA\n", {}, [[1], [2.5], [nan]]),
-        ("height\n1\n2\n", {}, [[1], [2]]),
-        ("1,5\n2\n", {"decimal": ","}, [[1.5], [2]]),
-        ("0,1,2\n3,4,5\n", {}, [[0, 1, 2], [3, 4, 5]]),
-        (",2,3\n4,5,6\n", {}, [[nan, 2, 3], [4, 5, 6]]),
-        ("NA,NA\n1,2\n", {}, [[nan, nan], [1, 2]]),
-        ("a,b\nNA,NA\n1,2\n", {}, [[nan, nan], [1, 2]]),
-        ("a,b\n1,\n2,\n", {}, [[1, nan], [2, nan]]),
-        ("x,a,b\np,,\nq,1,2\n", {}, [[nan, nan], [1, 2]]),
-        ("a,1,2,3\nb,4.5,5,6\n", {}, [[1, 2, 3], [4.5, 5, 6]]),
-        ("1,234\t5\n6\t7\n", {"decimal": "."}, [[1234, 5], [6, 7]]),
-        ("1,234\t5,000\n", {}, [[1.234, 5]]),
-        ("1,2\n3,4\n", {"header": True, "row_labels": True}, [[4]]),
-        ("id,a\n3,4\n", {"row_labels": False}, [[3, 4]]),
-        ("2 3\n1 2 3\n4 5 6\n", {"skip_rows": 1}, [[1, 2, 3], [4, 5, 6]]),
-        ("x,a,b\n% change,1,2\n# a remark\n# of days,3,4\nz,5,6\n", {}, [[1, 2], [3, 4], [5, 6]]),
-        ('"a" "b"\n"1" 5 6\n"2" 7 8\n', {}, [[5, 6], [7, 8]]),
-        ("date,a\n43832,5\n43833,6\n", {}, [[5], [6]]),
-        ("1.250\t3\n2.500\t4\n", {}, [[1.25, 3], [2.5, 4]]),
-        ("row 0\t5\t6\n", {}, [[5, 6]]),
-        ("1,5 200,25\n2,5 300,75\n", {}, [[1.5, 200.25], [2.5, 300.75]]),
-        ("g,k,a\n7,1,5\n7,2,6\n", {"row_labels": 2}, [[5], [6]]),
-        ("a,b\nTrue,False\nFALSE,TRUE\n", {}, [[1, 0], [0, 1]]),
-        ("1:2\n3:4\n", {"delimiter": ":"}, [[1, 2], [3, 4]]),
-    ],
-)
+EDGE_CASES = {
+    "one row": ("1,2,3", {}, [[1, 2, 3]]),
+    "one column": ("1\n2.5\nNA\n", {}, [[1], [2.5], [nan]]),
+    "one named column": ("height\n1\n2\n", {}, [[1], [2]]),
+    "one column with a decimal comma": ("1,5\n2\n", {"decimal": ","}, [[1.5], [2]]),
+    "first row counts": ("0,1,2\n3,4,5\n", {}, [[0, 1, 2], [3, 4, 5]]),
+    "empty first cell": (",2,3\n4,5,6\n", {}, [[nan, 2, 3], [4, 5, 6]]),
+    "first row of gaps": ("NA,NA\n1,2\n", {}, [[nan, nan], [1, 2]]),
+    "gaps below the header": ("a,b\nNA,NA\n1,2\n", {}, [[nan, nan], [1, 2]]),
+    "last column empty": ("a,b\n1,\n2,\n", {}, [[1, nan], [2, nan]]),
+    "labelled row of gaps": ("x,a,b\np,,\nq,1,2\n", {}, [[nan, nan], [1, 2]]),
+    "labelled rows that count": ("a,1,2,3\nb,4.5,5,6\n", {}, [[1, 2, 3], [4.5, 5, 6]]),
+    "thousands with the mark given": ("1,234\t5\n6\t7\n", {"decimal": "."}, [[1234, 5], [6, 7]]),
+    "decimal commas by the other cells": ("1,234\t5,000\n", {}, [[1.234, 5]]),
+    "header and labels given": ("1,2\n3,4\n", {"header": True, "row_labels": True}, [[4]]),
+    "no labels given": ("id,a\n3,4\n", {"row_labels": False}, [[3, 4]]),
+    "skipped rows": ("2 3\n1 2 3\n4 5 6\n", {"skip_rows": 1}, [[1, 2, 3], [4, 5, 6]]),
+    "labels that look like comments": (
+        "x,a,b\n% change,1,2\n# a remark\n# of days,3,4\nz,5,6\n",
+        {},
+        [[1, 2], [3, 4], [5, 6]],
+    ),
+    "R's numbered rows": ('"a" "b"\n"1" 5 6\n"2" 7 8\n', {}, [[5, 6], [7, 8]]),
+    "serial dates": ("date,a\n43832,5\n43833,6\n", {}, [[5], [6]]),
+    "three decimals": ("1.250\t3\n2.500\t4\n", {}, [[1.25, 3], [2.5, 4]]),
+    "a space in the one label": ("row 0\t5\t6\n", {}, [[5, 6]]),
+    "spaces between decimal commas": (
+        "1,5 200,25\n2,5 300,75\n",
+        {},
+        [[1.5, 200.25], [2.5, 300.75]],
+    ),
+    "two label columns given": ("g,k,a\n7,1,5\n7,2,6\n", {"row_labels": 2}, [[5], [6]]),
+    "truth values": ("a,b\nTrue,False\nFALSE,TRUE\n", {}, [[1, 0], [0, 1]]),
+    "delimiter given": ("1:2\n3:4\n", {"delimiter": ":"}, [[1, 2], [3, 4]]),
+}
+
+
+@pytest.mark.parametrize(("content", "options", "expected"), EDGE_CASES.values(), ids=EDGE_CASES)
 def test_edge_cases(opened, content, options, expected):
     same(values(opened(content, **options)), expected)
 
 
-@pytest.mark.parametrize(
-    ("content", "remark", "expected"),
-    [
-        ("1,2\n,\n3,4\n", "line 2: only delimiters", [[1, 2], [nan, nan], [3, 4]]),
-        ("a,kind,b\n1,x,2\n3,y,4\n", "line 1: column 'kind' holds text", [[1, 2], [3, 4]]),
-        ("My readings\n5 6 7\n8 9 1\n", "line 1: skipped as a title", [[5, 6, 7], [8, 9, 1]]),
-        ("year,a\n2020,5\n2021,6\n", "'year' is read as data", [[2020, 5], [2021, 6]]),
-        ("x,a\np,5\nTotal,5\n", "line 3: looks like a total", [[5], [5]]),
-        (LABELLED.replace("c\n", "c\n,-,-,-\n"), "line 2: skipped as a second header", MATRIX),
-        (BARE.replace("\n", ",\n"), "line 1: the delimiter that ends every row", MATRIX),
-        ("0,1,2\n7,3,9\n", "line 1: read as the header", [[7, 3, 9]]),
-        ("gene,10,25\na,1.5,2.0\n", "line 1: read as the header", [[1.5, 2]]),
-        (",4,5\n1,,2\n2,3,\n", "--header", [[nan, 4, 5], [1, nan, 2], [2, 3, nan]]),
-        ("0,5\n1,3\n2,8\n3,1\n", "column 1 .*--row-labels", [[0, 5], [1, 3], [2, 8], [3, 1]]),
-        ("g,year,a\nx,2020,5\ny,2021,6\n", "'year' .*_id", [[2020, 5], [2021, 6]]),
-        ("y,x,0,1\n0,0,5,6\n0,1,7,8\n", "rows are labelled by 'y', 'x'", [[5, 6], [7, 8]]),
-        (",a,a,b\n,1,2,1\n0,5,6,7\n", "line 2: skipped as a second", [[5, 6, 7]]),
-        ("p,a,a\nq,x,y\nDate,,\nd,5,6\ne,7,8\n", "line 3: skipped as a second", [[5, 6], [7, 8]]),
-        (BARE + "Source: a survey\n", "line 4: skipped as a footer", MATRIX),
-        ("a,b,c\n[m],[s],[kg]\n" + BARE, "line 2: skipped as a second header", MATRIX),
-    ],
-)
+JUDGEMENTS = {
+    "row of delimiters": ("1,2\n,\n3,4\n", "line 2: only delimiters", [[1, 2], [nan, nan], [3, 4]]),
+    "text between numbers": (
+        "a,kind,b\n1,x,2\n3,y,4\n",
+        "line 1: column 'kind' holds text",
+        [[1, 2], [3, 4]],
+    ),
+    "title over spaces": (
+        "My readings\n5 6 7\n8 9 1\n",
+        "line 1: skipped as a title",
+        [[5, 6, 7], [8, 9, 1]],
+    ),
+    "year column": ("year,a\n2020,5\n2021,6\n", "'year' is read as data", [[2020, 5], [2021, 6]]),
+    "total row": ("x,a\np,5\nTotal,5\n", "line 3: looks like a total", [[5], [5]]),
+    "dashes as units": (
+        LABELLED.replace("c\n", "c\n,-,-,-\n"),
+        "line 2: skipped as a second header",
+        MATRIX,
+    ),
+    "trailing delimiters": (
+        BARE.replace("\n", ",\n"),
+        "line 1: the delimiter that ends every row",
+        MATRIX,
+    ),
+    "counting header": ("0,1,2\n7,3,9\n", "line 1: read as the header", [[7, 3, 9]]),
+    "whole names over fractions": (
+        "gene,10,25\na,1.5,2.0\n",
+        "line 1: read as the header",
+        [[1.5, 2]],
+    ),
+    "empty corner": (",4,5\n1,,2\n2,3,\n", "--header", [[nan, 4, 5], [1, nan, 2], [2, 3, nan]]),
+    "counting first column": (
+        "0,5\n1,3\n2,8\n3,1\n",
+        "column 1 .*--row-labels",
+        [[0, 5], [1, 3], [2, 8], [3, 1]],
+    ),
+    "year after a label": (
+        "g,year,a\nx,2020,5\ny,2021,6\n",
+        "'year' .*_id",
+        [[2020, 5], [2021, 6]],
+    ),
+    "two index columns": (
+        "y,x,0,1\n0,0,5,6\n0,1,7,8\n",
+        "rows are labelled by 'y', 'x'",
+        [[5, 6], [7, 8]],
+    ),
+    "second level of names": (
+        ",a,a,b\n,1,2,1\n0,5,6,7\n",
+        "line 2: skipped as a second",
+        [[5, 6, 7]],
+    ),
+    "index name on its own line": (
+        "p,a,a\nq,x,y\nDate,,\nd,5,6\ne,7,8\n",
+        "line 3: skipped as a second",
+        [[5, 6], [7, 8]],
+    ),
+    "footer": (BARE + "Source: a survey\n", "line 4: skipped as a footer", MATRIX),
+    "units": ("a,b,c\n[m],[s],[kg]\n" + BARE, "line 2: skipped as a second header", MATRIX),
+}
+
+
+@pytest.mark.parametrize(("content", "remark", "expected"), JUDGEMENTS.values(), ids=JUDGEMENTS)
 def test_a_judgement_comes_with_a_note(opened, content, remark, expected):
     with pytest.warns(InputWarning, match=remark):
         same(values(opened(content)), expected)
 
 
-@pytest.mark.parametrize(
-    ("content", "cause"),
-    [
-        ("a,b\n1,2\n\n3,oops\n5,6\n", "line 4: 'oops' in column 2 is not a number"),
-        ("1,2\noops,4\n5,6\n7,8\n", "line 2: 'oops' in column 1.*--row-labels"),
-        ("1,x,3\n4,5,6\n7,8,9\n", "line 1: 'x' is not a number.*--header"),
-        ("x,2,3\n4,5,6\n7,8,9\n", "line 1: 'x' is not a number"),
-        ("1.5x,2,3\n4,5,6\n7,8,9\n", r"line 1: '1\.5x'"),
-        ("a,b,c\n1,x,y\n4,5,6\n7,8,9\n", "line 2: 'x'"),
-        ("a,b\n1,2\n3,1_0\n", "line 3: '1_0'"),
-        ("a,b\n5%,2\n6%,3\n7%,4\n", "line 2: '5%'"),
-        ("a,b\n1,2\n#DIV/0!,3\n4,5\n", "line 3: '#DIV/0!'"),
-        ("1,2,3\n4,5\n7,8,9\n", "line 2: 2 cells, but other rows have 3"),
-        ("1,2,3\n4,5,6\n7,8,9,10\n", "line 3: 4 cells"),
-        ("1,2\n4,5,6\n7,8,9\n", "line 1: 2 cells.*--skip-rows"),
-        ("a,b,c\n1,2\n4,5,6\n7,8,9\n", "line 2: 2 cells"),
-        ("1,2,3\nPart two\n7,8,9\n", "line 2: 'Part two' interrupts"),
-        ("1;2,5\n3.5;4\n", r"line 2: '3\.5'.*decimal mark"),
-        ("5\t1,234\n6\t7\n", r"line 1: '1,234' may be 1\.234 or 1234.*--decimal"),
-        ("5;6\n7;1.234\n", r"line 2: '1\.234' may be"),
-        ("1,2,3,4,5,6,7,8,9\n5,3,8,1,1,2,9,4,4\n", "line 1: .*evenly spaced.*--header"),
-        (",2,4,7\n3,5,1,8\n5,9,2,6\n8,1,7,3\n", "line 1: its first cell is empty.*--header"),
-        ("5\t6\n7\t2.000\n", r"line 2: '2\.000' may be"),
-        ("only,words\nin,here\n", "holds no numbers"),
-    ],
-)
+FAULTS = {
+    "word among numbers": (
+        "a,b\n1,2\n\n3,oops\n5,6\n",
+        "line 4: 'oops' in column 2 is not a number",
+    ),
+    "word in the first column": (
+        "1,2\noops,4\n5,6\n7,8\n",
+        "line 2: 'oops' in column 1.*--row-labels",
+    ),
+    "word in the first row": ("1,x,3\n4,5,6\n7,8,9\n", "line 1: 'x' is not a number.*--header"),
+    "word in the corner": ("x,2,3\n4,5,6\n7,8,9\n", "line 1: 'x' is not a number"),
+    "mistyped number": ("1.5x,2,3\n4,5,6\n7,8,9\n", r"line 1: '1\.5x'"),
+    "words in the second row": ("a,b,c\n1,x,y\n4,5,6\n7,8,9\n", "line 2: 'x'"),
+    "underscore": ("a,b\n1,2\n3,1_0\n", "line 3: '1_0'"),
+    "percentages": ("a,b\n5%,2\n6%,3\n7%,4\n", "line 2: '5%'"),
+    "spreadsheet error": ("a,b\n1,2\n#DIV/0!,3\n4,5\n", "line 3: '#DIV/0!'"),
+    "short row": ("1,2,3\n4,5\n7,8,9\n", "line 2: 2 cells, but other rows have 3"),
+    "long row": ("1,2,3\n4,5,6\n7,8,9,10\n", "line 3: 4 cells"),
+    "short first row": ("1,2\n4,5,6\n7,8,9\n", "line 1: 2 cells.*--skip-rows"),
+    "short row below the header": ("a,b,c\n1,2\n4,5,6\n7,8,9\n", "line 2: 2 cells"),
+    "subtitle": ("1,2,3\nPart two\n7,8,9\n", "line 2: 'Part two' interrupts"),
+    "two decimal marks": ("1;2,5\n3.5;4\n", r"line 2: '3\.5'.*decimal mark"),
+    "comma of either meaning": (
+        "5\t1,234\n6\t7\n",
+        r"line 1: '1,234' may be 1\.234 or 1234.*--decimal",
+    ),
+    "point of either meaning": ("5;6\n7;1.234\n", r"line 2: '1\.234' may be"),
+    "evenly spaced first row": (
+        "1,2,3,4,5,6,7,8,9\n5,3,8,1,1,2,9,4,4\n",
+        "line 1: .*evenly spaced.*--header",
+    ),
+    "empty corner between rising numbers": (
+        ",2,4,7\n3,5,1,8\n5,9,2,6\n8,1,7,3\n",
+        "line 1: its first cell is empty.*--header",
+    ),
+    "three zeros after a point": ("5\t6\n7\t2.000\n", r"line 2: '2\.000' may be"),
+    "no numbers": ("only,words\nin,here\n", "holds no numbers"),
+}
+
+
+@pytest.mark.parametrize(("content", "cause"), FAULTS.values(), ids=FAULTS)
 def test_a_fault_names_its_line_and_cause(opened, content, cause):
     with pytest.raises(InputError, match=rf"table\.txt: .*{cause}"):
         opened(content)
@@ -200,6 +263,7 @@ def test_a_fault_names_its_line_and_cause(opened, content, cause):
         pd.Index([7, 2, 40], name="sample_id"),
         pd.MultiIndex.from_tuples([(7, 1), (7, 2), (8, 1)]),
     ],
+    ids=["counted", "unnamed", "userId", "sample_id", "two levels"],
 )
 @pytest.mark.parametrize("names", [[0, 1, 2], [2019, 2020, 2021], [17, 3, 99], list("abc")])
 def test_numeric_labels_from_pandas_are_no_data(opened, index, names):

@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import functools
 import io
+import itertools
 import os
 import re
 import socket
@@ -35,6 +36,9 @@ def environment(**variables):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     patient = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "120s"}  # A scheduler may start late.
     return inherited | {"PATH": path} | patient | variables
+
+
+_numbers = itertools.count()  # for names that must not repeat
 
 
 def until(condition, seconds=150):
@@ -87,7 +91,7 @@ class Process:
     """A command whose output goes to a file, and which is killed with all that it started."""
 
     def __init__(self, command, folder, **variables):
-        self._log = Path(folder) / f"{time.monotonic_ns()}.log"
+        self._log = Path(folder) / f"{next(_numbers)}.log"
         with self._log.open("w") as log:
             self.popen = subprocess.Popen(
                 list(map(str, command)),
@@ -146,7 +150,7 @@ class Api(httpx.Client):
             return self.get(path).status_code == 200
 
     def send_job(self, key=None, **request):
-        request = {"source": "small.zarr", "rank": 2, "output": os.urandom(6).hex()} | request
+        request = {"source": "small.zarr", "rank": 2, "output": f"fit-{next(_numbers)}"} | request
         return self.post("/jobs", json=request, headers={"Idempotency-Key": key} if key else {})
 
     def submit(self, **request):

@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from distl1.errors import InputError
 from distl1.inputs.layout import Layout
 from distl1.inputs.stored_array import StoredArray
 from distl1.readers.frames import table_layout
 from distl1.readers.input_file import InputFile
 from distl1.readers.lazy_arrays import RawArray
 from distl1.readers.text import numbers
-from distl1.readers.text.lines import SPACES, Line, Row, TextError, decode, note, split
+from distl1.readers.text.lines import Line, Row, TextError, decode, note, split
 from distl1.readers.text.structure import Structure, find_delimiter, find_structure
 
 BYTES_IN_MEMORY = 2**25
