@@ -2,6 +2,8 @@
 
 import importlib
 import re
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from types import ModuleType
 
 _USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
@@ -46,3 +48,34 @@ def require(module: str, extra: str) -> ModuleType:
 def redact(text: str) -> str:
     """`text` without the passwords and signed queries of its URLs, fit to store or to show."""
     return _QUERY.sub(r"\1", _USER_INFO.sub("", text))
+
+
+@contextmanager
+def explained(problem: str, kind: type[Exception] | None = None) -> Iterator[None]:
+    """Raise whatever a disk, a codec or an object store raises as `kind`, after `problem`.
+
+    By default a wrong path or a lack of permission is an `InputError`, and all else a `JobError`.
+    """
+    try:
+        yield
+    except (InputError, JobError, ImportError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        users_fault = PermissionError | NotADirectoryError | FileExistsError | FileNotFoundError
+        kind = kind or (InputError if isinstance(error, users_fault) else JobError)
+        cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        raise kind(redact(f"{problem}: {cause}")) from error
+
+
+def storage_errors(
+    action: str, location: str, kind: type[Exception] | None = None
+) -> AbstractContextManager[None]:
+    return explained(f"cannot {action} {location}", kind)
+
+
+def refuse_newer(name: str, version: int, ours: int) -> None:
+    if version > ours:
+        raise InputError(
+            f"{redact(name)} has format version {version}, and this distl1 reads up to {ours}: "
+            "upgrade distl1"
+        )

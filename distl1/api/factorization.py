@@ -12,10 +12,10 @@ from distl1.api.output import claim, refuse_overlap
 from distl1.api.summary import describe_fit
 from distl1.display.fit_data import FitData
 from distl1.display.summary import html
-from distl1.errors import InputError
+from distl1.errors import InputError, storage_errors
 from distl1.options.checks import conform
 from distl1.storage import locations
-from distl1.storage.result import read_header, read_result, storage_errors
+from distl1.storage.result import read_header, read_result
 
 if TYPE_CHECKING:
     from dask.array import Array

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 from pathlib import Path
 
-from distl1.errors import InputError
+from distl1.errors import InputError, storage_errors
 from distl1.inputs.layout import Layout
 from distl1.records import Snapshot, Solution
 from distl1.storage import locations
@@ -19,7 +19,6 @@ from distl1.storage.result import (
     Job,
     read_header,
     read_result,
-    storage_errors,
     write_header,
     write_result,
 )
@@ -57,7 +56,10 @@ def inspect_output(
 def _holds_nothing(location: str) -> bool:
     """Whether it is empty, apart from the lock of a job that was killed before it wrote."""
     if entries := locations.names(location):
-        return all(name == LOCK_FOLDER or name.startswith(f"{METADATA_FILE}.") for name in entries)
+        return all(
+            name == LOCK_FOLDER or name.lstrip(".").startswith(f"{METADATA_FILE}.")
+            for name in entries
+        )
     return locations.is_vacant(location)
 
 

@@ -5,9 +5,8 @@ from pathlib import Path
 from distl1.api.factorization import Factorization, display_data, made_from
 from distl1.api.output import refuse_overlap
 from distl1.display import report
-from distl1.errors import InputError
+from distl1.errors import InputError, storage_errors
 from distl1.storage import locations
-from distl1.storage.result import storage_errors
 
 
 def write_report(fit: Factorization, path: locations.Location, overwrite: bool = False) -> None:

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from distl1.errors import storage_errors
 from distl1.readers import open_source
 from distl1.records import Solution
 from distl1.storage import locations
 from distl1.storage.checkpoint import read_checkpoint
-from distl1.storage.result import Job, read_header, read_result, storage_errors
+from distl1.storage.result import Job, read_header, read_result
 
 
 def describe_fit(job: Job, solution: Solution, output: str | None) -> dict[str, Any]:

@@ -85,7 +85,7 @@ def _real(location: str) -> str:
 
 
 def _existing_root(location: str) -> str:
-    from distl1.storage.result import storage_errors
+    from distl1.errors import storage_errors
 
     root = _real(location)
     with storage_errors("read", root):

@@ -1,7 +1,7 @@
 """How much of a memory limit a job may use for its arrays."""
 
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import psutil
@@ -14,9 +14,10 @@ if TYPE_CHECKING:
 RUNTIME_BYTES = 340 * 2**20  # Python with NumPy, Dask, Zarr and Numba's compiler loaded
 # Dask spills at 70% of a worker's limit and pauses the worker at 80%.
 CACHE_SHARE, WORKER_SHARE, MACHINE_SHARE = 0.7, 0.8, 0.9
+_LEAST_CACHE_SHARE = 0.5  # of a user's limit that is too small to hold Python as well
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Budget:
     """The memory of one process that runs kernels."""
 
@@ -25,7 +26,7 @@ class Budget:
     share: float  # of the limit, that may be used
     taken: int  # of that, before the job starts
     resident: int  # held besides the job's arrays, whether the limit counts it or not
-    comfortable: int  # what the arrays may take if that includes a cache
+    room_with_cache: int  # what the arrays may take if some of them are only a cache
     threads: tuple[int, ...]  # of each such process
 
     @property
@@ -43,12 +44,27 @@ def process_budget(memory_limit: int | None) -> Budget:
     spare = int(
         min(CACHE_SHARE * limit - resident, CACHE_SHARE * psutil.virtual_memory().available)
     )
-    machine = Budget("this machine", limit, MACHINE_SHARE, resident, resident, spare, threads)
+    machine = Budget(
+        holder="this machine",
+        limit=limit,
+        share=MACHINE_SHARE,
+        taken=resident,
+        resident=resident,
+        room_with_cache=spare,
+        threads=threads,
+    )
     if memory_limit is None or memory_limit > machine.room:
         return machine
     # The cache leaves room for Python itself, so that a limit of some size holds for the process.
-    spare = min(spare, max(int(MACHINE_SHARE * memory_limit) - RUNTIME_BYTES, memory_limit // 2))
-    return Budget("the memory limit", memory_limit, 1.0, 0, resident, spare, threads)
+    beside_python = int(MACHINE_SHARE * memory_limit) - RUNTIME_BYTES
+    return replace(
+        machine,
+        holder="the memory limit",
+        limit=memory_limit,
+        share=1.0,
+        taken=0,
+        room_with_cache=min(spare, max(beside_python, int(_LEAST_CACHE_SHARE * memory_limit))),
+    )
 
 
 def worker_budget(
@@ -61,6 +77,12 @@ def worker_budget(
     workers = connection.call(connection.wait_for_workers()).values()
     limits = [worker.memory for worker in workers if worker.memory]
     limit = min([*limits, *filter(None, [memory_limit])] or [machine_memory() // len(workers)])
-    spare = int(CACHE_SHARE * limit) - RUNTIME_BYTES
-    threads = tuple(worker.threads for worker in workers)
-    return Budget("each worker", limit, WORKER_SHARE, RUNTIME_BYTES, RUNTIME_BYTES, spare, threads)
+    return Budget(
+        holder="each worker",
+        limit=limit,
+        share=WORKER_SHARE,
+        taken=RUNTIME_BYTES,
+        resident=RUNTIME_BYTES,
+        room_with_cache=int(CACHE_SHARE * limit) - RUNTIME_BYTES,
+        threads=tuple(worker.threads for worker in workers),
+    )

@@ -12,7 +12,7 @@ def _size(panel: Panel) -> int:
 
 
 @dataclass
-class _Shelf:
+class _JobCache:
     room: int
     reserved: int
     used: int = 0
@@ -30,57 +30,57 @@ class PanelCache:
     """
 
     def __init__(self, has_headroom: Callable[[], bool] = lambda: True) -> None:
-        self._shelves: dict[str, _Shelf] = {}
+        self._jobs: dict[str, _JobCache] = {}
         self._lock = threading.Lock()
         self._has_headroom = has_headroom
 
     def open(self, job: str, room: int, reserved: int = 0) -> None:
         """`room` is what the job could cache alone; `reserved` is what its factors take."""
         with self._lock:
-            self._shelves.setdefault(job, _Shelf(room, reserved))
+            self._jobs.setdefault(job, _JobCache(room=room, reserved=reserved))
             while self._free() < 0 and (largest := self._largest()).panels:
                 largest.drop(next(reversed(largest.panels)))
 
     def close(self, job: str) -> None:
         with self._lock:
-            self._shelves.pop(job, None)
+            self._jobs.pop(job, None)
 
     def usage(self) -> dict[str, int]:
         with self._lock:
-            return {job: shelf.used for job, shelf in self._shelves.items()}
+            return {job: cache.used for job, cache in self._jobs.items()}
 
     def get(self, job: str, side: Side, index: int, read: Callable[[Side, int], Panel]) -> Panel:
-        shelf = self._shelves.get(job)
-        if shelf and (kept := shelf.panels.get((side, index))):
+        cache = self._jobs.get(job)
+        if cache and (kept := cache.panels.get((side, index))):
             return kept
         panel = read(side, index)
         with self._lock:
-            shelf = self._shelves.get(job)
-            if shelf and (side, index) not in shelf.panels and self._admit(shelf, _size(panel)):
-                shelf.panels[side, index] = panel
-                shelf.used += _size(panel)
+            cache = self._jobs.get(job)
+            if cache and (side, index) not in cache.panels and self._admit(cache, _size(panel)):
+                cache.panels[side, index] = panel
+                cache.used += _size(panel)
         return panel
 
     def retain(self, job: str, side: Side, indices: Collection[int]) -> None:
         """Drop the panels of this side that have moved to another worker."""
         with self._lock:
-            if shelf := self._shelves.get(job):
-                for key in [k for k in shelf.panels if k[0] == side and k[1] not in indices]:
-                    shelf.drop(key)
+            if cache := self._jobs.get(job):
+                for key in [k for k in cache.panels if k[0] == side and k[1] not in indices]:
+                    cache.drop(key)
 
-    def _admit(self, shelf: _Shelf, size: int) -> bool:
+    def _admit(self, cache: _JobCache, size: int) -> bool:
         while self._free() < size:
             largest = self._largest()
             last = next(reversed(largest.panels), None)
-            if last is None or largest.used - _size(largest.panels[last]) < shelf.used + size:
+            if last is None or largest.used - _size(largest.panels[last]) < cache.used + size:
                 return False
             largest.drop(last)
         return self._has_headroom()
 
     def _free(self) -> int:
-        shelves = self._shelves.values()
-        taken = sum(shelf.used + shelf.reserved for shelf in shelves)
-        return min(shelf.room + shelf.reserved for shelf in shelves) - taken
+        caches = self._jobs.values()
+        taken = sum(cache.used + cache.reserved for cache in caches)
+        return min(cache.room + cache.reserved for cache in caches) - taken
 
-    def _largest(self) -> _Shelf:
-        return max(self._shelves.values(), key=lambda shelf: shelf.used)
+    def _largest(self) -> _JobCache:
+        return max(self._jobs.values(), key=lambda cache: cache.used)

@@ -67,12 +67,12 @@ class Dispatcher:
     and cannot bring back the factors that were sent there.
     """
 
-    def __init__(self, connection: SchedulerConnection, plan: Plan, terms: worker.Terms) -> None:
-        self.job, self.slots = terms.job, dict[str, int]()
+    def __init__(self, connection: SchedulerConnection, plan: Plan, setup: worker.JobSetup) -> None:
+        self.job, self.slots = setup.job, dict[str, int]()
         self.held: dict[str, dict[Any, Any]] = {}  # Callers' futures, which go with their worker.
         self._connection, self._client, self._plan = connection, connection.client, plan
-        self._terms = cloudpickle.dumps(terms)
-        self._places = ", ".join(terms.reader.source.locations[:2]) if terms.reader.source else ""
+        self._setup = cloudpickle.dumps(setup)
+        self._places = ", ".join(setup.reader.source.locations[:2]) if setup.reader.source else ""
         self._leases: dict[str, Future] = {}
         self._last_running: dict[str, float] = {}
         self._called = -math.inf
@@ -210,8 +210,8 @@ class Dispatcher:
         random.Random().shuffle(newcomers)  # Jobs of one panel would all pick the same worker.
         for address in newcomers:
             key = self._key()
-            message = cloudpickle.dumps((self._terms, key, self._places))
-            self._leases[address] = self._submit(address, key, worker.enlist, None, message)
+            message = cloudpickle.dumps((self._setup, key, self._places))
+            self._leases[address] = self._submit(address, key, worker.join_job, None, message)
             self.slots[address] = min(usable[address].threads, self._plan.threads)
             self.held[address], self._last_running[address] = {}, time.monotonic()
         self._called = time.monotonic()

@@ -52,8 +52,3 @@ def _digest_lines(panel: Panel, own: None, fixed: None) -> Outputs:
 
 def lines_of(own: np.ndarray | None, start: int, stop: int) -> np.ndarray | None:
     return None if own is None else own[..., start:stop]
-
-
-def for_kernel(array: np.ndarray | None) -> np.ndarray | None:
-    """In C order and writeable: Numba would compile the kernel again for any other kind."""
-    return array if array is None or array.flags.carray else array.copy()

@@ -47,9 +47,14 @@ def open_engine(
 
             lazy = LazyBlocks(source, plan.block, job)
         if plan.staged:
-            stage = Stage(location, source.dtype, lazy.grid if lazy else grid, plan.staged)
+            stage = Stage(
+                location=location,
+                dtype=source.dtype,
+                grid=lazy.grid if lazy else grid,
+                sides=plan.staged,
+            )
             cells = stage.prepare(source_stamp(source) if keep_as else None)
-        reader = PanelReader(plan.edges, grid, source, stage)
+        reader = PanelReader(edges=plan.edges, grid=grid, source=source, stage=stage)
         report = _staging_reporter(progress, len(cells))
 
         if client:
@@ -60,9 +65,11 @@ def open_engine(
             connection, shared = SchedulerConnection(client, cancel), source.access == "shared"
             theirs = reader if shared else replace(reader, source=None)
             corner = worker.corner_digest(source) if shared else None
-            terms = worker.Terms(job, theirs, plan.cache, plan.factors, corner)
+            setup = worker.JobSetup(
+                job=job, reader=theirs, cache=plan.cache, factors=plan.factors, corner=corner
+            )
             cluster = stack.enter_context(
-                contextlib.closing(ClusterEngine(connection, plan, terms))
+                contextlib.closing(ClusterEngine(connection, plan, setup))
             )
             cluster.assemble()
 
@@ -94,6 +101,10 @@ def _staging_reporter(
         nonlocal reported
         if progress is not None and done != reported:
             reported = done
-            progress(Progress("staging", 0, None, f"{done} of {total} blocks"))
+            progress(
+                Progress(
+                    phase="staging", iteration=0, objective=None, detail=f"{done} of {total} blocks"
+                )
+            )
 
     return report

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distl1.contiguity import contiguous, copy_into
 from distl1.inputs.source import Block, Source
 from distl1.panels import Panel, Side
-from distl1.storage.blocks import Edges, Grid, contiguous, copy_into, overlapping
+from distl1.storage.blocks import Edges, Grid, overlapping
 from distl1.storage.staging import Cell, Stage
 
 

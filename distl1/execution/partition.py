@@ -11,7 +11,6 @@ from distl1.storage.blocks import Edges, Grid, even_edges
 Shape = tuple[int, int]
 
 _CHUNK_OVERHEAD = 2**15  # Opening a chunk takes as long as decoding so many entries.
-_CHUNKS_AT_ONCE = 10  # Zarr's default concurrency
 _MEMORY_TILE = 256
 
 
@@ -19,25 +18,6 @@ def read_unit(source: Source) -> Shape:
     """The smallest block that is worth reading."""
     rows, columns = source.chunks
     return min(rows, source.shape[0]), min(columns, source.shape[1])
-
-
-def read_bytes(source: Source, block: Shape) -> int:
-    """The peak memory of `source.read` on a block of whole chunks."""
-    entries = math.prod(block)
-    stored = entries * source.values.array.dtype.itemsize
-    decoded = entries * (source.dtype.itemsize * (1 + source.may_have_weights) + 3)
-    # A codec holds the compressed and the decoded chunk beside the block that it fills.
-    peak = 0 if source.values.access == "memory" else 7 * stored // 2
-    if source.mask is not None:
-        itemsize, chunks = source.mask.array.dtype.itemsize, source.mask.chunks
-        touched = math.prod(min(c, b) + b for b, c in zip(block, chunks, strict=True))
-        in_flight = max(touched, _CHUNKS_AT_ONCE * math.prod(chunks))
-        if chunks == source.chunks or source.mask.access == "memory":
-            in_flight = entries
-        in_flight = min(in_flight, math.prod(source.shape))
-        peak = max(peak, stored + (entries + 2 * in_flight) * itemsize)
-        decoded += 2 * entries * itemsize
-    return max(peak, stored + decoded)
 
 
 def read_cost(source: Source, grid: Grid) -> int:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from distl1.errors import InputError
 from distl1.execution.budget import process_budget, worker_budget
 from distl1.execution.limits import format_bytes, parse_memory
+from distl1.execution.memory import MemoryModel
 from distl1.execution.partition import grid_of, longest, read_cost, split_grid
 from distl1.execution.sizing import Sizing
 from distl1.inputs.source import Source
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 _SCRATCH_OVERHEAD = 1.001  # checksums
 _SPARE_DISK_SHARE = 0.9
+_MOST_REREADING = 2  # A side is staged if its panels would decode the source more often than this.
 _FREE_REREADING = 2**24  # Decoding so many entries again is quicker than staging.
 
 
@@ -106,13 +108,19 @@ def make_plan(
     place = locations.normalise(keep_as or (tempfile.gettempdir() if scratch is None else scratch))
     driver = process_budget(None if client else limit)
     workers = worker_budget(client, limit, cancel) if client else None
-    method_bytes = driver_bytes(source.shape, rank)
-    remote = locations.is_url(place)
+    memory = MemoryModel(
+        source=source,
+        rank=rank,
+        workers=len(workers.threads) if workers else 0,
+        remote_scratch=locations.is_url(place),
+        kernel_bytes=task_bytes,
+        method_bytes=driver_bytes(source.shape, rank),
+    )
     while True:
-        sizes = Sizing(source, rank, driver, workers, remote, task_bytes, method_bytes)
-        free = math.inf if sizes.in_memory else _free_space(place, kept=keep_as is not None)
-        staged = _sides_to_stage(source, sizes, free, invited=scratch is not None or not client)
-        scratch_bytes = round(len(staged) * sizes.matrix_bytes * _SCRATCH_OVERHEAD)
+        sizes = Sizing(memory, driver, workers)
+        free = math.inf if memory.in_memory else _free_space(place, kept=keep_as is not None)
+        staged = _sides_to_stage(source, sizes, free, has_scratch=scratch is not None or not client)
+        scratch_bytes = round(len(staged) * memory.matrix * _SCRATCH_OVERHEAD)
         if scratch_bytes <= free:
             break
         if sizes.threads == 1:
@@ -126,9 +134,8 @@ def make_plan(
 
     budget, threads = sizes.budget, sizes.threads
     cache, uncached = sizes.cache(staged), sizes.uncached(staged)
-    share = min(cache / sizes.panel_share, 1)
-    staging = threads * sizes.block_bytes if staged and sizes.reader is budget else 0
-    peak = budget.resident + max(uncached + min(cache, sizes.panel_share), staging)
+    share = min(cache / sizes.panels_per_process, 1)
+    staging, peak = sizes.staging(staged), sizes.peak(staged)
     staging_threads = max(min(*driver.threads, driver.room // sizes.block_bytes), 1)
     if source.access == "driver" or not client:
         staging_threads = 1 if source.access == "driver" else threads
@@ -138,15 +145,15 @@ def make_plan(
         shape=source.shape,
         dtype=source.dtype.name,
         rank=rank,
-        workers=len(workers.threads) if workers else 0,
+        workers=memory.workers,
         threads=threads,
         memory_limit=budget.limit,
         resident=budget.resident,
-        factors=sizes.factors,
+        factors=memory.factors,
         cache=cache,
         least_limit=min(budget.limit_for(max(uncached, staging)), budget.limit),
         peak=peak,
-        driver_peak=driver.resident + max(sizes.on_driver, reading) if client else peak,
+        driver_peak=driver.resident + max(memory.on_driver, reading) if client else peak,
         cached_share=share,
         edges=sizes.edges,
         block=sizes.block,
@@ -154,18 +161,19 @@ def make_plan(
         staging_threads=staging_threads,
         scratch=place,
         scratch_bytes=scratch_bytes,
-        read_per_sweep=0 if sizes.in_memory else int(2 * sizes.matrix_bytes * (1 - share)),
-        # Each factor goes whole to every worker, goes out once more in shares, and comes back.
-        sent_per_sweep=8 * rank * sum(source.shape) * (sizes.busy_workers + 2) if client else 0,
+        read_per_sweep=0 if memory.in_memory else int(len(SIDES) * memory.matrix * (1 - share)),
+        sent_per_sweep=memory.sent_per_sweep(sizes.busy_workers),
     )
 
 
-def _sides_to_stage(source: Source, sizes: Sizing, free: float, invited: bool) -> tuple[Side, ...]:
-    """`invited`: there is a scratch that every process can be expected to see."""
+def _sides_to_stage(
+    source: Source, sizes: Sizing, free: float, has_scratch: bool
+) -> tuple[Side, ...]:
+    """`has_scratch`: there is one that every process can be expected to see."""
     if source.access != "shared":
-        return () if sizes.in_memory else SIDES
-    grid, streams = grid_of(source.shape, sizes.block), sizes.cache(()) < sizes.panel_share
-    tolerable = 2 * read_cost(source, grid) + (0 if streams else _FREE_REREADING)
+        return () if sizes.memory.in_memory else SIDES
+    grid, streams = grid_of(source.shape, sizes.block), sizes.cache(()) < sizes.panels_per_process
+    tolerable = _MOST_REREADING * read_cost(source, grid) + (0 if streams else _FREE_REREADING)
     needed = tuple(
         side
         for side in SIDES
@@ -173,10 +181,10 @@ def _sides_to_stage(source: Source, sizes: Sizing, free: float, invited: bool) -
         or read_cost(source, split_grid(grid, side, sizes.edges[side])) > tolerable
     )
     # Streaming from the source decodes at every step, so a raw copy pays if there is room for it.
-    roomy = 2 * sizes.matrix_bytes < _SPARE_DISK_SHARE * free
+    roomy = len(SIDES) * sizes.memory.matrix < _SPARE_DISK_SHARE * free
     return (
         SIDES
-        if sizes.cache(needed) < sizes.panel_share and roomy and (needed or invited)
+        if sizes.cache(needed) < sizes.panels_per_process and roomy and (needed or has_scratch)
         else needed
     )
 

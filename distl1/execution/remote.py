@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from distl1.contiguity import contiguous
 from distl1.execution import worker
 from distl1.execution.connection import SchedulerConnection
 from distl1.execution.dispatcher import Dispatcher, Owners, started
-from distl1.execution.engine import PanelEngine, for_kernel
+from distl1.execution.engine import PanelEngine
 from distl1.execution.limits import thread_count
 from distl1.execution.plan import Plan
 from distl1.execution.pool import Threads
@@ -23,10 +24,10 @@ _DRIVER_THREADS = 4  # They copy and multiply factors, which memory limits.
 
 
 class ClusterEngine(PanelEngine):
-    def __init__(self, connection: SchedulerConnection, plan: Plan, terms: worker.Terms) -> None:
+    def __init__(self, connection: SchedulerConnection, plan: Plan, setup: worker.JobSetup) -> None:
         super().__init__(plan.shape, Threads(min(thread_count(), _DRIVER_THREADS), None))
         self._plan, self._connection = plan, connection
-        self._dispatcher = Dispatcher(connection, plan, terms)
+        self._dispatcher = Dispatcher(connection, plan, setup)
         self._owners: dict[Side, Owners] = {
             side: [None] * (len(edges) - 1) for side, edges in plan.edges.items()
         }
@@ -96,7 +97,7 @@ class ClusterEngine(PanelEngine):
             return part
         held, key = self._dispatcher.held[address], (id(array), lines)
         if key not in held:
-            held[key] = started(self._dispatcher.send(address, for_kernel(part)))
+            held[key] = started(self._dispatcher.send(address, contiguous(part)))
         return await asyncio.shield(held[key])
 
     def close(self) -> None:

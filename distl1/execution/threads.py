@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from distl1.contiguity import contiguous
 from distl1.execution.cache import PanelCache
-from distl1.execution.engine import PanelEngine, for_kernel, lines_of
+from distl1.execution.engine import PanelEngine, lines_of
 from distl1.execution.panel_reader import PanelReader
 from distl1.execution.plan import Plan
 from distl1.execution.pool import Threads
@@ -30,7 +31,8 @@ class ThreadEngine(PanelEngine):
         fixed: np.ndarray | None,
         *options: Any,
     ) -> Outputs:
-        edges, fixed = self._reader.edges[side], for_kernel(fixed)
+        edges = self._reader.edges[side]
+        fixed = None if fixed is None else contiguous(fixed)
 
         def run(index: int) -> Outputs:
             panel = self._cache.get(_JOB, side, index, self._reader.read)

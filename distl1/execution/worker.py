@@ -19,10 +19,11 @@ from distributed import Worker, get_worker
 from tornado.ioloop import PeriodicCallback
 from xxhash import xxh3_64_intdigest
 
+from distl1.contiguity import contiguous
 from distl1.errors import Cancelled, InputError, JobError
 from distl1.execution.budget import CACHE_SHARE
 from distl1.execution.cache import PanelCache
-from distl1.execution.engine import for_kernel, lines_of
+from distl1.execution.engine import lines_of
 from distl1.execution.panel_reader import PanelReader
 from distl1.execution.pool import POLL_SECONDS
 from distl1.inputs.source import Source
@@ -31,10 +32,10 @@ from distl1.storage.locations import redact
 from distl1.storage.staging import Cell
 
 _SWEEP_MILLISECONDS = 500
-_host_lock = threading.Lock()
+_state_lock = threading.Lock()
 
 
-class Terms(NamedTuple):
+class JobSetup(NamedTuple):
     """What a worker is told once about a job."""
 
     job: str
@@ -50,7 +51,7 @@ class Step(NamedTuple):
     options: tuple[Any, ...]
 
 
-class Host:
+class WorkerState:
     """A worker's jobs and their panels.
 
     A job lasts as long as its *lease*, the result of its first task here. The scheduler releases
@@ -58,7 +59,7 @@ class Host:
     """
 
     def __init__(self, worker: Worker) -> None:
-        self.jobs: dict[str, tuple[Any, Terms]] = {}  # with the key of the lease
+        self.jobs: dict[str, tuple[Any, JobSetup]] = {}  # with the key of the lease
         self.cache = PanelCache(self._has_headroom)
         self._worker = worker
         self._sweeper = PeriodicCallback(self._sweep, _SWEEP_MILLISECONDS)
@@ -66,13 +67,13 @@ class Host:
         worker.loop.add_callback(self._sweeper.start)
 
     @classmethod
-    def of(cls, worker: Any) -> "Host":
-        with _host_lock:
-            if not hasattr(worker, "distl1_host"):
-                worker.distl1_host = cls(worker)
-            return worker.distl1_host
+    def of(cls, worker: Any) -> "WorkerState":
+        with _state_lock:
+            if not hasattr(worker, "distl1_state"):
+                worker.distl1_state = cls(worker)
+            return worker.distl1_state
 
-    def terms(self, job: str) -> Terms:
+    def setup(self, job: str) -> JobSetup:
         if (entry := self.jobs.get(job)) is None:
             raise Cancelled("the job has left this worker")
         return entry[1]
@@ -97,7 +98,7 @@ def _reporting(task: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(task)
     def run(lease: Exception | None, message: bytes, *arrays: Any) -> Any:
         try:
-            return lease or task(Host.of(get_worker()), *pickle.loads(message), *arrays)
+            return lease or task(WorkerState.of(get_worker()), *pickle.loads(message), *arrays)
         except Exception as error:
             if not isinstance(error, InputError | JobError):
                 error.add_note(f"On worker {get_worker().address}:\n{traceback.format_exc()}")
@@ -112,43 +113,43 @@ def corner_digest(source: Source) -> int:
 
 
 @_reporting
-def enlist(host: Host, pickled: bytes, lease: Any, places: str) -> None:
+def join_job(state: WorkerState, pickled: bytes, lease: Any, places: str) -> None:
     """Check that this worker sees the driver's storage, and take the job on."""
     address = get_worker().address
     try:
-        terms: Terms = pickle.loads(pickled)  # This may open the source.
-        if terms.reader.source is not None and corner_digest(terms.reader.source) != terms.corner:
+        setup: JobSetup = pickle.loads(pickled)  # This may open the source.
+        if setup.reader.source is not None and corner_digest(setup.reader.source) != setup.corner:
             raise ValueError("it finds other data there")
     except (OSError, ValueError, JobError) as error:
         message = f"worker {address} does not see the input {places} as the driver does ({error})"
         raise JobError(redact(f"{message}: keep it on storage that all workers share")) from None
-    if terms.reader.stage is not None:
+    if setup.reader.stage is not None:
         try:
-            terms.reader.stage.check_visible()
+            setup.reader.stage.check_visible()
         except OSError as error:
-            message = f"worker {address} does not see the scratch {terms.reader.stage.location}"
+            message = f"worker {address} does not see the scratch {setup.reader.stage.location}"
             raise JobError(
                 redact(
                     f"{message} ({error}): name a folder or bucket that all share with --scratch"
                 )
             ) from None
-    host.jobs[terms.job] = lease, terms
-    host.cache.open(terms.job, terms.cache, terms.factors)
+    state.jobs[setup.job] = lease, setup
+    state.cache.open(setup.job, setup.cache, setup.factors)
 
 
 @_reporting
-def confirm(host: Host, job: str) -> None:
-    host.terms(job)
+def confirm(state: WorkerState, job: str) -> None:
+    state.setup(job)
 
 
 @_reporting
-def stage_block(host: Host, job: str, cell: Cell) -> None:
-    host.terms(job).reader.stage_block(cell)
+def stage_block(state: WorkerState, job: str, cell: Cell) -> None:
+    state.setup(job).reader.stage_block(cell)
 
 
 @_reporting
 def run_panels(
-    host: Host,
+    state: WorkerState,
     job: str,
     step: Step,
     panels: range,
@@ -158,12 +159,12 @@ def run_panels(
     fixed: np.ndarray | None,
 ) -> list[Outputs]:
     """`own` starts at line `own_start`; `owned` is all that this worker has of the side."""
-    host.cache.retain(job, step.side, owned)
-    fixed, outputs = for_kernel(fixed), []
+    state.cache.retain(job, step.side, owned)
+    fixed, outputs = None if fixed is None else contiguous(fixed), []
     for index in panels:
-        reader = host.terms(job).reader  # Stops here once the job has ended.
+        reader = state.setup(job).reader  # Stops here once the job has ended.
         start, stop = (edge - own_start for edge in reader.edges[step.side][index : index + 2])
-        panel = host.cache.get(job, step.side, index, reader.read)
+        panel = state.cache.get(job, step.side, index, reader.read)
         outputs.append(step.kernel(panel, lines_of(own, start, stop), fixed, *step.options))
         del panel
     return outputs
@@ -171,11 +172,11 @@ def run_panels(
 
 async def dismiss(job: str, dask_worker: Worker) -> None:
     """Drop the job's panels, and wait until nothing of it can write to scratch any more."""
-    host = Host.of(dask_worker)
-    host.end(job)
+    state = WorkerState.of(dask_worker)
+    state.end(job)
     while any(job in str(task.key) for task in dask_worker.state.executing):
         await asyncio.sleep(POLL_SECONDS)
-    host.end(job)
+    state.end(job)
 
 
 def dask_setup(worker: Worker) -> None:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distl1.contiguity import contiguous
+
 
 @dataclass(frozen=True)
 class Encoding:
@@ -39,7 +41,7 @@ class Encoding:
         if self.unsigned:
             stored = stored.view(stored.dtype.str.replace("i", "u"))
         if gaps is None and not self.packed and stored.dtype == dtype:
-            return stored if stored.flags.carray else stored.copy()
+            return contiguous(stored)
         with np.errstate(over="ignore", invalid="ignore"):  # Gaps may hold anything.
             values = stored.astype(dtype, order="C")
             if self.packed:

@@ -1,12 +1,13 @@
 """One array of any dimension, wherever it lives, seen as a d x n matrix of stored numbers."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
-from distl1.errors import InputError, JobError, MissingExtra, redact
+from distl1.errors import JobError, explained
 from distl1.inputs.encoding import PLAIN, Encoding
 from distl1.inputs.layout import Layout
 
@@ -50,20 +51,16 @@ class StoredArray:
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         """A block of stored numbers. The slices have both ends and are not empty."""
-        try:
+        problem = (
+            f"the input is corrupt or gone at rows {rows.start}-{rows.stop - 1}, "
+            f"columns {columns.start}-{columns.stop - 1} of "
+        )
+        # What a user's own array or graph raises is best left as it is.
+        places = self.locations
+        with explained(problem + places[0], JobError) if places else contextlib.nullcontext():
             if self.flat:
                 return self._get((rows, columns))
             return self._flattened(rows.start, rows.stop, columns)
-        except (InputError, JobError, MissingExtra, MemoryError):
-            raise
-        except Exception as error:
-            if not self.locations:
-                raise
-            cause = redact(f"{self.locations[0]}: {type(error).__name__}: {error}")
-            raise JobError(
-                f"the input is corrupt or gone at rows {rows.start}-{rows.stop - 1}, "
-                f"columns {columns.start}-{columns.stop - 1} of {cause}"
-            ) from error
 
     def _get(self, box: tuple[slice, ...]) -> np.ndarray:
         block = self.array[box]

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from distl1.errors import InputError
+from distl1.errors import InputError, storage_errors
 from distl1.inputs.source import Source
 from distl1.inputs.stored_array import StoredArray
 from distl1.options import ReadOptions
@@ -92,7 +92,7 @@ def _opened(item: Any, text: dict[str, Any], *names: str | None) -> Iterator[Sto
     from distl1.readers import detection
 
     location = locations.normalise(item)
-    with detection.reading(location):
+    with storage_errors("read", location, InputError):
         yield detection.open_location(location, text, tuple(filter(None, names)))
 
 

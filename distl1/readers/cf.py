@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from distl1.contiguity import contiguous
 from distl1.errors import InputError
 from distl1.inputs.encoding import Encoding
 from distl1.inputs.labels import Coordinate
@@ -115,7 +116,7 @@ def _coordinate(variable: Variable, dims: tuple[str, ...], characters: bool) -> 
     values = np.asarray(variable.open().array[tuple(slice(0, n) for n in variable.shape)])
     attrs = {key: value for key, value in variable.attrs.items() if key != "bounds"}
     if characters:
-        values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
+        values = contiguous(values).view(f"S{values.shape[-1]}")[..., 0]
     if values.dtype.kind == "S":
         values = np.char.decode(values, attrs.pop("_Encoding", "utf-8"), "replace")
     if values.dtype.kind not in "iuf":

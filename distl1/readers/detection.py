@@ -4,12 +4,11 @@ import contextlib
 import glob
 import os
 import zipfile
-from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from distl1.errors import InputError, JobError
+from distl1.errors import InputError
 from distl1.inputs.stored_array import StoredArray
 from distl1.readers import hdf5, images, matlab, netcdf, numpy_files, text, video
 from distl1.readers.catalog import Catalog
@@ -21,18 +20,6 @@ ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 _TABLE_ADVICE = "save it as CSV, or read it with pandas and pass the DataFrame"
-
-
-@contextlib.contextmanager
-def reading(location: str) -> Iterator[None]:
-    """Turn whatever a library raises on a file that it cannot open into one clear error."""
-    try:
-        yield
-    except (InputError, JobError, ImportError, MemoryError, Warning):
-        raise
-    except Exception as error:
-        cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        raise InputError(locations.redact(f"cannot read {location}: {cause}")) from error
 
 
 def open_location(

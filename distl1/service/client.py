@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from distl1.errors import InputError, JobError, require
+from distl1.errors import InputError, JobError, require, storage_errors
 from distl1.records import Progress
 from distl1.service.config import LARGEST_PAGE, TOKEN_VARIABLE, is_loopback, read_token
+from distl1.storage.atomic import replacing
 from distl1.storage.locations import redact
 
 SECONDS_BETWEEN_POLLS = 0.25
@@ -85,15 +86,12 @@ class Client:
 
     def download(self, job_id: str, what: str, path: Path) -> None:
         """Write the file whole or not at all."""
-        partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
-        try:
-            with partial.open("wb") as file:
-                self._send("GET", f"{_path(job_id)}/{what}", file.write, timeout=None)
-            partial.replace(path)
-        except OSError as error:
-            raise InputError(f"cannot write {path}: {error.strerror}") from error
-        finally:
-            partial.unlink(missing_ok=True)
+        with (
+            storage_errors("write", str(path), InputError),
+            replacing(path) as draft,
+            draft.open("wb") as file,
+        ):
+            self._send("GET", f"{_path(job_id)}/{what}", file.write, timeout=None)
 
     def _send(
         self, method: str, path: str, sink: Callable[[bytes], Any] | None = None, **options: Any

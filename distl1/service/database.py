@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple, get_args
 
-from distl1.errors import InputError
+from distl1.errors import InputError, refuse_newer
 from distl1.records import Progress
 from distl1.service.schemas import Job, Refusal, State, Submission
 
@@ -71,11 +71,7 @@ class Database:
             raise InputError(f"another service is using {folder}") from None
         except (OSError, sqlite3.Error) as error:
             raise InputError(f"cannot open the job database {path}: {error}") from error
-        if version > SCHEMA_VERSION:
-            raise InputError(
-                f"{path} has schema version {version}, and this distl1 reads up to "
-                f"{SCHEMA_VERSION}: upgrade distl1"
-            )
+        refuse_newer(str(path), version, SCHEMA_VERSION)
         self._write_lock, self._read_lock = threading.Lock(), threading.Lock()
 
     def close(self) -> None:

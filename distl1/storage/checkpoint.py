@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from distl1.errors import JobError
+from distl1.errors import JobError, refuse_newer
 from distl1.records import Progress, Snapshot
 from distl1.storage import locations
-from distl1.storage.result import refuse_newer
 
 CHECKPOINT_FILE = "checkpoint.npz"
 VERSION = 1
@@ -37,4 +36,4 @@ def read_checkpoint(output: str) -> Snapshot | None:
     except Exception as error:  # Zip checksums catch the damage, under many names.
         raise JobError(f"{name} is damaged: start again with --overwrite alone") from error
     refuse_newer(name, header["version"], VERSION)
-    return Snapshot(Progress(**header["progress"]), arrays, header["notes"])
+    return Snapshot(progress=Progress(**header["progress"]), arrays=arrays, notes=header["notes"])

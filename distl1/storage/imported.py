@@ -5,13 +5,12 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from distl1.errors import InputError
+from distl1.errors import InputError, refuse_newer
 from distl1.inputs.encoding import Encoding
 from distl1.inputs.source import Source, block_shape
 from distl1.inputs.stored_array import StoredArray
 from distl1.storage import locations
 from distl1.storage.layout import plain_attrs, write_layout
-from distl1.storage.result import refuse_newer
 
 VERSION = 1
 MARK = "distl1_import"

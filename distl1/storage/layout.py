@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distl1.errors import InputError
+from distl1.errors import refuse_newer
 from distl1.inputs.labels import Coordinate
 from distl1.inputs.layout import Layout
 
@@ -56,8 +56,7 @@ def write_layout(group: "zarr.Group", layout: Layout) -> None:
 def read_layout(group: "zarr.Group") -> Layout:
     """The layout that `write_layout` kept in a group."""
     kept: Any = group.attrs["layout"]
-    if kept["version"] > FORMAT_VERSION:
-        raise InputError(f"the labels are in format {kept['version']}: upgrade distl1 to read them")
+    refuse_newer("the layout", kept["version"], FORMAT_VERSION)
     coords = {}
     for number, coord in enumerate(kept["coords"]):
         stored: Any = group[f"layout/{number}"]

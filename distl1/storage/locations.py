@@ -6,11 +6,11 @@ import glob
 import os
 import re
 import shutil
-import uuid
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from distl1.errors import InputError, MissingExtra, redact, require
+from distl1.storage import atomic
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store
@@ -130,10 +130,8 @@ def remove(location: str) -> None:
                     fs.rm_file(file)
             else:
                 fs.rm(path, recursive=True)
-        elif (local := Path(location)).is_dir() and not local.is_symlink():
-            shutil.rmtree(local)
         else:
-            local.unlink()
+            atomic.delete(Path(location))
 
 
 def read_bytes(location: str) -> bytes | None:
@@ -153,15 +151,10 @@ def write_bytes(location: str, content: bytes) -> None:
         return
     target = Path(location)
     target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f"{target.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
+    with atomic.replacing(target) as draft, draft.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def free_space(location: str) -> int | None:

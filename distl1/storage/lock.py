@@ -73,7 +73,7 @@ class Lock:
             if _create(self._lease(self._number), self._content(0)) and self._is_ours():
                 break
         for name in locations.names(self._folder):
-            if name.partition(".")[0] in map(str, range(self._number)):
+            if name.lstrip(".").partition(".")[0] in map(str, range(self._number)):
                 locations.remove(locations.join(self._folder, name))
 
     def _is_abandoned(self, number: int, lease: bytes) -> bool:

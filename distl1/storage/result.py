@@ -4,14 +4,12 @@ import json
 import math
 import warnings
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
 
-from distl1.errors import InputError, JobError, MissingExtra
+from distl1.errors import JobError, refuse_newer
 from distl1.inputs.layout import Layout
 from distl1.inputs.source import Source
 from distl1.records import Settings, Solution, Trial
@@ -58,27 +56,6 @@ class Job:
 class Header:
     job: Job
     complete: bool
-
-
-@contextmanager
-def storage_errors(action: str, location: str) -> Iterator[None]:
-    """Name the location in whatever a disk, a codec or an object store raises."""
-    try:
-        yield
-    except (InputError, JobError, MissingExtra, MemoryError):
-        raise
-    except Exception as error:
-        users_fault = PermissionError | NotADirectoryError | FileExistsError | FileNotFoundError
-        kind = InputError if isinstance(error, users_fault) else JobError
-        cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        raise kind(locations.redact(f"cannot {action} {location}: {cause}")) from error
-
-
-def refuse_newer(name: str, version: int, ours: int) -> None:
-    if version > ours:
-        raise InputError(
-            f"{name} has format version {version}, and this distl1 reads up to {ours}: upgrade it"
-        )
 
 
 def read_header(location: str) -> Header | None:

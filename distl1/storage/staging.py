@@ -10,7 +10,6 @@ import contextlib
 import io
 import json
 import struct
-import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
@@ -20,10 +19,12 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from xxhash import xxh3_64_intdigest
 
-from distl1.errors import InputError, JobError
+from distl1.contiguity import contiguous
+from distl1.errors import JobError, refuse_newer, storage_errors
 from distl1.panels import SIDES, Side
 from distl1.storage import locations
-from distl1.storage.blocks import Grid, contiguous, overlapping
+from distl1.storage.atomic import replacing
+from distl1.storage.blocks import Grid, overlapping
 
 FORMAT = 1
 PIECE_BYTES = 2**17
@@ -136,7 +137,9 @@ class Stage:
         lines, entries = self.bounds(cell)[axis], self.bounds(cell)[1 - axis]
         line_bytes = (entries.stop - entries.start) * self.dtype.itemsize
         name = f"{side}-{cell[0]}-{cell[1]}"
-        return _File(name, range(lines.start, lines.stop), entries, line_bytes)
+        return _File(
+            name=name, lines=range(lines.start, lines.stop), entries=entries, line_bytes=line_bytes
+        )
 
     def _write(self, file: _File, lines: np.ndarray, weighted: bool) -> None:
         first, slab_lines = file.lines.start, file.step * 16
@@ -175,15 +178,8 @@ class Stage:
                     with_weights.append(file)
         return with_weights
 
-    @contextlib.contextmanager
-    def _failing(self, verb: str) -> Iterator[None]:
-        try:
-            yield
-        except (InputError, ImportError, MemoryError):
-            raise
-        except Exception as error:  # Object stores raise kinds of their own.
-            message = f"cannot {verb} the scratch copy in {self.location}: {error}"
-            raise ScratchError(locations.redact(message)) from error
+    def _failing(self, verb: str) -> contextlib.AbstractContextManager[None]:
+        return storage_errors(f"{verb} the scratch copy in", self.location, ScratchError)
 
 
 def stored_sizes(location: str) -> dict[str, int]:
@@ -196,14 +192,10 @@ def stored_sizes(location: str) -> dict[str, int]:
 def refuse_newer_stage(location: str) -> None:
     try:
         manifest = locations.read_bytes(locations.join(location, _MANIFEST))
-        newer = json.loads(manifest or b"")["format"] > FORMAT
+        version = int(json.loads(manifest or b"")["format"])
     except (OSError, ValueError, KeyError, TypeError):
         return
-    if newer:
-        raise InputError(
-            f"a newer distl1 wrote the scratch copy in {locations.redact(location)}: "
-            "upgrade, or delete that folder"
-        )
+    refuse_newer(f"the scratch copy in {location}", version, FORMAT)
 
 
 @contextlib.contextmanager
@@ -214,13 +206,8 @@ def _created(location: str) -> Iterator[IO[bytes]]:
         with fs.open(path, "wb", block_size=UPLOAD_BYTES) as stream:
             yield stream
         return
-    partial = Path(f"{location}.{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as stream:
-            yield stream
-        partial.replace(location)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(Path(location)) as draft, draft.open("wb") as stream:
+        yield stream
 
 
 def _opened(location: str, spans: list[tuple[str, int, int]]) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from distl1.contiguity import contiguous
 from distl1.inputs.layout import Layout
 from distl1.writers.streaming import bands, slabs
 
@@ -17,7 +18,7 @@ def write_npy(matrix: Any, layout: Layout, path: str, name: str) -> None:
     with Path(path).open("wb") as file:
         np.lib.format.write_array_header_1_0(file, header)
         for slab in slabs(matrix, layout, path):
-            file.write(np.ascontiguousarray(slab).data)
+            file.write(contiguous(slab).data)
 
 
 def write_csv(matrix: Any, layout: Layout, path: str, name: str) -> None:

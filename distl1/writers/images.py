@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from distl1.contiguity import contiguous
 from distl1.errors import InputError, InputWarning, require
 from distl1.inputs.layout import Layout
 from distl1.storage import locations
@@ -114,6 +115,6 @@ def _png_encoder(matrix: Any, layout: Layout, name: str) -> Callable[[np.ndarray
         if (gaps := np.isnan(picture).any(axis=2, keepdims=True)).any():  # become transparent
             opacity = pixels[..., 3:] if pixels.shape[2] == 4 else dtype.type(white)
             pixels = np.concatenate([pixels[..., :3], opacity * ~gaps], axis=2)
-        return bytes(codecs.png_encode(np.ascontiguousarray(pixels)))
+        return bytes(codecs.png_encode(contiguous(pixels)))
 
     return encode

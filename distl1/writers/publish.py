@@ -3,15 +3,14 @@
 import contextlib
 import json
 import tempfile
-import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from distl1.errors import InputError
-from distl1.storage import locations
-from distl1.storage.result import METADATA_FILE, storage_errors
+from distl1.errors import InputError, storage_errors
+from distl1.storage import atomic, locations
+from distl1.storage.result import METADATA_FILE
 
 
 class Kind(NamedTuple):
@@ -58,38 +57,34 @@ def check_vacancy(location: str, kind: Kind, overwrite: bool) -> None:
 def published(location: str, kind: Kind, overwrite: bool) -> Iterator[str]:
     """Give a place to write, and move that to `location` at the end. A file's place is local."""
     check_vacancy(location, kind, overwrite)
-    remote = locations.is_url(location)
-    # Through a link, as `open` would write.
-    target = location if remote else str(Path(location).resolve())
-    parent, _, name = target.rpartition("/")
-    if remote and parent.endswith(":/"):
-        raise InputError(f"{locations.redact(location)} is a whole bucket: add a name to it")
-    if remote and not kind.folder:
-        parent = tempfile.gettempdir()
-    draft = f"{parent}/.{name[-100:]}.{uuid.uuid4().hex[:12]}.partial"
+    place = _uploading(location, kind) if locations.is_url(location) else _renaming(location)
+    with storage_errors("write to", location), place as draft:
+        yield draft
+        check_vacancy(location, kind, overwrite)  # Someone may have been quicker.
+
+
+@contextlib.contextmanager
+def _renaming(location: str) -> Iterator[str]:
+    target = Path(location).resolve()  # Through a link, as `open` would write.
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with atomic.replacing(target, replace_folder=True) as draft:
+        yield str(draft)
+
+
+@contextlib.contextmanager
+def _uploading(url: str, kind: Kind) -> Iterator[str]:
+    parent, _, name = url.rpartition("/")
+    if parent.endswith(":/"):
+        raise InputError(f"{locations.redact(url)} is a whole bucket: add a name to it")
+    draft = locations.join(
+        parent if kind.folder else tempfile.gettempdir(), atomic.draft_name(name)
+    )
     try:
-        with storage_errors("write to", location):
-            if not locations.is_url(draft):
-                Path(draft).parent.mkdir(parents=True, exist_ok=True)
-            yield draft
-            check_vacancy(location, kind, overwrite)  # Someone may have been quicker.
-            (_upload if remote else _rename)(draft, target)
+        yield draft
+        _upload(draft, url)
     finally:
         with contextlib.suppress(Exception):
             locations.remove(draft)
-
-
-def _rename(draft: str, location: str) -> None:
-    target, old = Path(location), Path(f"{draft}.old")
-    if target.is_dir():
-        target.rename(old)
-    try:
-        Path(draft).replace(target)
-    except BaseException:
-        if old.exists():
-            old.rename(target)
-        raise
-    locations.remove(str(old))
 
 
 def _upload(draft: str, location: str) -> None:

@@ -12,6 +12,7 @@ import dask
 import numpy as np
 from dask.array.core import slices_from_chunks
 
+from distl1.contiguity import contiguous
 from distl1.inputs.layout import Layout
 from distl1.storage import locations
 
@@ -47,7 +48,7 @@ def bands(matrix: Any, near: str, multiple: int = 1) -> Iterator[np.ndarray]:
         for (rows, columns), block in blocks(matrix):
             start = columns.start * len(matrix) + rows.start * block.shape[1]
             spill.seek(start * block.itemsize)
-            spill.write(np.ascontiguousarray(block).data)
+            spill.write(contiguous(block).data)
         edges = list(itertools.pairwise(itertools.accumulate(matrix.chunks[1], initial=0)))
         for top in range(0, len(matrix), height):
             band = np.empty((min(height, len(matrix) - top), matrix.shape[1]), matrix.dtype)

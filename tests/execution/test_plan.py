@@ -55,7 +55,15 @@ def test_eight_gib_on_two_small_workers(client, declared, ample_disk, shape, chu
 def test_only_a_side_that_is_wasteful_to_read_is_staged(
     declared, ample_disk, monkeypatch, chunks, staged
 ):
-    roomy = budget.Budget("", 64 * GiB, 1, 0, 0, 60 * GiB, (2,))
+    roomy = budget.Budget(
+        holder="",
+        limit=64 * GiB,
+        share=1,
+        taken=0,
+        resident=0,
+        room_with_cache=60 * GiB,
+        threads=(2,),
+    )
     monkeypatch.setattr("distl1.execution.plan.process_budget", lambda _: roomy)
     assert plan_for(declared((20000, 20000), chunks)).staged == staged
 

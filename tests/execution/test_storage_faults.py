@@ -151,7 +151,7 @@ def test_a_resume_takes_up_staged_blocks_unless_the_input_changed(
 def test_scratch_from_a_newer_version_is_refused_and_left(tmp_path):
     (tmp_path / "staging.json").write_text(json.dumps({"format": 2}))
     with (
-        pytest.raises(InputError, match="newer distl1"),
+        pytest.raises(InputError, match=r"scratch copy .* upgrade distl1"),
         engine_for(driver_only(), keep_as=tmp_path),
     ):
         pass

@@ -92,5 +92,5 @@ def until(condition, seconds=120):
 
 
 def cache_usage(dask_worker):
-    host = getattr(dask_worker, "distl1_host", None)
-    return host.cache.usage() if host else {}
+    state = getattr(dask_worker, "distl1_state", None)
+    return state.cache.usage() if state else {}
