@@ -18,7 +18,7 @@ from timing import ratio
 
 import distl1
 from distl1.execution.cluster import connect
-from distl1.kernels.reweighted import Reweighting
+from distl1.kernels.irls import Reweighting
 from distl1.methods import tasks, warm_up
 from distl1.panels import Panel
 
@@ -46,10 +46,10 @@ def kernel_seconds() -> float:
     warm_up()
     values, factor = np.random.default_rng(0).random((2, 256, 256))
     panel, ones = Panel("rows", 0, values, None), np.ones(RANK)
-    how = Reweighting(1.0, 1.0, 1.0, 1.0, ones, ones, len(values))
+    how = Reweighting(1.0, 1.0, 1.0, 1.0, np.arange(RANK), ones, ones, len(values))
     began = time.perf_counter()
     for _ in range(2000):
-        tasks.reweight(panel, factor[:RANK], factor[-RANK:], how)
+        tasks.irls_step(panel, factor[:RANK], factor[-RANK:], how)
     return time.perf_counter() - began
 
 

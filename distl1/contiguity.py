@@ -6,12 +6,13 @@ _TILE_ENTRIES = 2**16  # of a tile that stays in the CPU's cache
 _LEAST_TILE_WIDTH = 64
 
 
-def contiguous(array: np.ndarray) -> np.ndarray:
-    """`array` in C order, aligned and writeable, copied only if it is not so already.
+def contiguous(array: np.ndarray, *, writeable: bool = True) -> np.ndarray:
+    """`array` in C order, aligned and as a rule writeable, copied only if it is not so already.
 
     Numba would compile a kernel again for any other kind, and NumPy's last bits depend on it.
     """
-    if array.flags.carray:
+    flags = array.flags
+    if flags.c_contiguous and flags.aligned and (flags.writeable or not writeable):
         return array
     if array.ndim != 2 or not array.size:
         return array.copy()

@@ -4,13 +4,16 @@ A *line* is a row or a column of X. A *panel* is a run of whole lines. Arrays th
 for each line keep the lines on their last axis, so a factor is `rank x lines` here.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from distl1.contiguity import contiguous
+
 Side = Literal["rows", "columns"]
 SIDES: tuple[Side, Side] = ("rows", "columns")
+OTHER: dict[Side, Side] = {"rows": "columns", "columns": "rows"}
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -24,17 +27,24 @@ class Panel(NamedTuple):
     weights: np.ndarray | None  # like values, finite, > 0 where observed; None if all those are 1
 
 
-Outputs = tuple[np.ndarray, ...]
+Outputs = tuple[np.ndarray, ...]  # a NamedTuple, as a rule
 Kernel = Callable[..., Outputs]
+Named = TypeVar("Named", bound=Outputs)
 
 
-def join(parts: Sequence[Outputs]) -> Outputs:
+def named_like(example: Named, arrays: Iterable[np.ndarray]) -> Named:
+    """`arrays` under the names of a kernel's outputs."""
+    make: Any = getattr(example, "_make", tuple)
+    return make(arrays)
+
+
+def join(parts: Sequence[Named]) -> Named:
     """Aligned and in C order, however the parts came: NumPy's last bits depend on both."""
     joined = (
         output[0] if len(output) == 1 else np.concatenate(output, axis=-1)
         for output in zip(*parts, strict=True)
     )
-    return tuple(array if array.flags.carray else array.copy() for array in joined)
+    return named_like(parts[0], map(contiguous, joined))
 
 
 class Engine(Protocol):
@@ -46,16 +56,17 @@ class Engine(Protocol):
     def map(
         self,
         side: Side,
-        kernel: Kernel,
+        kernel: Callable[..., Named],
         own: np.ndarray | None,
         fixed: np.ndarray | None,
         *options: Any,
-    ) -> Outputs:
+    ) -> Named:
         """Call `kernel(panel, own[..., the panel's lines], fixed, *options)` on every panel.
 
-        Each of the kernel's outputs is joined along its last axis, in line order. `kernel` is pure
-        and picklable, and `options` are small. No array is modified once it has been passed here.
-        A kernel gets `fixed` aligned and in C order, and its part of `own` as a view.
+        Each of the kernel's outputs is joined along its last axis, in line order, and keeps its
+        name. `kernel` is pure and picklable, and `options` are small. No array is modified once it
+        has been passed here. A kernel gets `fixed` aligned and in C order, and its part of `own`
+        as a view.
         """
         ...
 

@@ -22,7 +22,7 @@ def project(
     with open_engine(source, resources.plan(source, settings), client=resources.client) as engine:
         coefficients, offsets = methods.project(engine, settings, solution)
         if not coefficients.any(axis=1).all():  # Only then is it worth another pass to count.
-            counts = engine.map("columns", tasks.count, None, None)[0]
+            counts = engine.map("columns", tasks.count, None, None).observed
             if empty := int((counts == 0).sum()):
                 message = f"{empty} of {len(counts)} new columns have nothing observed"
                 warnings.warn(f"{message}: their coefficients are zero", InputWarning, stacklevel=3)

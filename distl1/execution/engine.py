@@ -8,7 +8,7 @@ import numpy as np
 from xxhash import xxh3_64_intdigest, xxh3_128
 
 from distl1.execution.pool import Threads
-from distl1.panels import Item, Kernel, Outputs, Panel, Result, Side
+from distl1.panels import Item, Named, Outputs, Panel, Result, Side
 
 
 class PanelEngine(ABC):
@@ -21,11 +21,11 @@ class PanelEngine(ABC):
     def map(
         self,
         side: Side,
-        kernel: Kernel,
+        kernel: Callable[..., Named],
         own: np.ndarray | None,
         fixed: np.ndarray | None,
         *options: Any,
-    ) -> Outputs: ...
+    ) -> Named: ...
 
     def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         return list(self._threads.map(function, items))

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 import numpy as np
 
 from distl1.errors import Cancelled
-from distl1.panels import Item, Outputs, Result, join
+from distl1.panels import Item, Named, Result, join, named_like
 
 POLL_SECONDS = 0.05
 _PARALLEL_JOIN_BYTES = 2**21
@@ -42,7 +42,7 @@ class Threads:
             for future in futures:
                 future.cancel()
 
-    def join(self, parts: list[Outputs]) -> Outputs:
+    def join(self, parts: list[Named]) -> Named:
         """`panels.join`, with the copying shared out where there is much of it."""
         if len(parts) == 1 or len(parts) * sum(a.nbytes for a in parts[0]) < _PARALLEL_JOIN_BYTES:
             return join(parts)
@@ -57,7 +57,7 @@ class Threads:
                 whole[..., a:b] = part
 
         list(self.map(place, range(len(parts))))
-        return joined
+        return named_like(parts[0], joined)
 
     def close(self) -> None:
         if self._pool is not None:

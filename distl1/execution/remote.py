@@ -14,7 +14,7 @@ from distl1.execution.engine import PanelEngine
 from distl1.execution.limits import thread_count
 from distl1.execution.plan import Plan
 from distl1.execution.pool import Threads
-from distl1.panels import Kernel, Outputs, Side
+from distl1.panels import Named, Outputs, Side
 from distl1.storage.staging import Cell
 
 _TASK_ENTRIES = 2**27  # Longer tasks would keep other jobs waiting, and lose more with a worker.
@@ -49,12 +49,12 @@ class ClusterEngine(PanelEngine):
     def map(
         self,
         side: Side,
-        kernel: Kernel,
+        kernel: Callable[..., Named],
         own: np.ndarray | None,
         fixed: np.ndarray | None,
         *options: Any,
-    ) -> Outputs:
-        parts: dict[int, Outputs] = {}
+    ) -> Named:
+        parts: dict[int, Any] = {}
         self._connection.call(self._map(worker.Step(side, kernel, options), own, fixed, parts))
         return self._threads.join([parts.pop(index) for index in sorted(parts)])
 

@@ -1,6 +1,7 @@
 """Run kernels on this process's threads."""
 
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from distl1.execution.engine import PanelEngine, lines_of
 from distl1.execution.panel_reader import PanelReader
 from distl1.execution.plan import Plan
 from distl1.execution.pool import Threads
-from distl1.panels import Kernel, Outputs, Side
+from distl1.panels import Named, Side
 
 _JOB = "job"
 
@@ -26,15 +27,15 @@ class ThreadEngine(PanelEngine):
     def map(
         self,
         side: Side,
-        kernel: Kernel,
+        kernel: Callable[..., Named],
         own: np.ndarray | None,
         fixed: np.ndarray | None,
         *options: Any,
-    ) -> Outputs:
+    ) -> Named:
         edges = self._reader.edges[side]
         fixed = None if fixed is None else contiguous(fixed)
 
-        def run(index: int) -> Outputs:
+        def run(index: int) -> Named:
             panel = self._cache.get(_JOB, side, index, self._reader.read)
             return kernel(panel, lines_of(own, edges[index], edges[index + 1]), fixed, *options)
 

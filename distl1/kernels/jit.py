@@ -6,6 +6,8 @@ from typing import Any
 import numba
 import numpy as np
 
+from distl1.contiguity import contiguous
+
 # Sums may be reordered so that they vectorise. NaN marks a gap, so no flag may rule it out.
 _FASTMATH = {"reassoc", "contract"}
 
@@ -42,8 +44,7 @@ def aligned(rows: int, length: int, dtype: type) -> np.ndarray:
 
 def frozen(array: np.ndarray) -> np.ndarray:
     """A read-only, aligned, C-ordered view, so that Numba compiles one version for each dtype."""
-    flags = array.flags
-    view = array.view() if flags.c_contiguous and flags.aligned else array.copy()
+    view = contiguous(array, writeable=False).view()
     view.flags.writeable = False
     return view
 

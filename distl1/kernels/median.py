@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distl1.kernels.jit import aligned, compiled, entries, frozen, inner
-from distl1.kernels.residual import PROBES, absolute_sum, fill_residual, line_boost
+from distl1.kernels.residual import PROBES, absolute_sum, fill_residual, line_scale
 
 _BRACKET_TRIES = 14
 _FEW_KNOTS = 32
@@ -33,17 +33,20 @@ def sweep(
     components: np.ndarray,
     ridge: np.ndarray,
     cutoff: float = np.inf,
-    usual: float = np.inf,
+    rescale_above: float = np.inf,
 ) -> Swept:
     """Replace each of `components` of every line's coefficients, in turn, by its exact minimiser.
 
     `values` is lines x length, `own` k x lines, `fixed` k x length and `ridge` has k entries.
-    Entries whose residual starts above `cutoff` (times the `line_boost` for `usual`) are left out.
+    Entries whose residual starts above `cutoff` (times their `line_scale`) are left out.
     Of several minimisers the lowest is taken, as in the paper; a coefficient that has no effect
     keeps its value.
     """
-    out = Swept(np.array(own, order="C"), *np.empty((3, len(values))))
-    _sweep(*entries(values, weights), frozen(fixed), components, ridge, cutoff, usual, *out)
+    objective, gain, spread = np.empty((3, len(values)))
+    out = Swept(
+        coefficients=np.array(own, order="C"), objective=objective, gain=gain, spread=spread
+    )
+    _sweep(*entries(values, weights), frozen(fixed), components, ridge, cutoff, rescale_above, *out)
     return out
 
 
@@ -55,7 +58,7 @@ def _sweep(
     components: np.ndarray,
     ridge: np.ndarray,
     cutoff: float,
-    usual: float,
+    rescale_above: float,
     own: np.ndarray,
     objective: np.ndarray,
     gain: np.ndarray,
@@ -80,7 +83,7 @@ def _sweep(
             w[i] = weights[line, i]
         fill_residual(r, x, c, fixed, 0)
         if cutoff < np.inf:
-            limit = cutoff * line_boost(x, c, fixed, usual, probes)
+            limit = cutoff * line_scale(x, c, fixed, rescale_above, probes)
             for i in range(length):
                 r[i] = r[i] if abs(r[i]) <= limit else np.nan
         for i in range(length):

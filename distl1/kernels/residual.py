@@ -74,15 +74,19 @@ def take_sample(
 
 
 @inner
-def line_boost(
-    x: np.ndarray, coefficients: np.ndarray, fixed: np.ndarray, usual: float, probes: np.ndarray
+def line_scale(
+    x: np.ndarray,
+    coefficients: np.ndarray,
+    fixed: np.ndarray,
+    rescale_above: float,
+    probes: np.ndarray,
 ) -> float:
-    """How many times above `usual` three quarters of a line's residuals lie, and at least 1.
+    """The factor on a line's thresholds: 1, unless 3/4 of its residuals exceed `rescale_above`.
 
     Such a line is not full of outliers: it is on a larger scale, or has yet to be fitted. A few
     scattered probes decide; a line too sparse to tell gets 1.
     """
-    if len(x) < _FEWEST_PROBES or usual == np.inf:
+    if len(x) < _FEWEST_PROBES or rescale_above == np.inf:
         return 1.0
     taken = lead = 0
     for segment in range(PROBES):
@@ -97,7 +101,7 @@ def line_boost(
                     r -= coefficients[j] * fixed[j, i]
                 probes[taken] = abs(r)
                 taken += 1
-                lead += 3 if abs(r) <= usual else -1
+                lead += 3 if abs(r) <= rescale_above else -1
                 break
         if lead >= 8:
             return 1.0
@@ -107,4 +111,4 @@ def line_boost(
         for other in range(low + 1, taken):
             if probes[other] < probes[low]:
                 probes[low], probes[other] = probes[other], probes[low]
-    return max(1.0, 4 * (probes[taken // 4] / usual) - 3)
+    return max(1.0, 4 * (probes[taken // 4] / rescale_above) - 3)

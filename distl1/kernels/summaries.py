@@ -10,12 +10,19 @@ from distl1.kernels.residual import absolute_sum, fill_residual, scramble, take_
 _TILE = 2048
 
 
-def count(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, ...]:
-    """For each line: its observed entries, those among them that are not zero, and their weight."""
+class Counted(NamedTuple):
+    observed: np.ndarray  # entries of each line
+    nonzero: np.ndarray  # those among them that are not zero
+    weight: np.ndarray  # their total weight
+    precision: np.ndarray  # the relative precision of the panel's type, once
+
+
+def count(values: np.ndarray, weights: np.ndarray | None) -> Counted:
     observed, nonzero = np.empty((2, len(values)), np.int64)
     weight = np.empty(len(values))
     _count(*entries(values, weights), observed, nonzero, weight)
-    return observed, nonzero, weight
+    precision = np.array([np.finfo(values.dtype).eps], np.float64)
+    return Counted(observed=observed, nonzero=nonzero, weight=weight, precision=precision)
 
 
 @compiled
@@ -56,7 +63,9 @@ def measure(
 ) -> Measured:
     lines, length = values.shape
     out = Measured(
-        np.zeros(lines), np.empty(lines * (length // stride + 1)), np.zeros(lines, np.int64)
+        objective=np.zeros(lines),
+        sample=np.empty(lines * (length // stride + 1)),
+        beyond=np.zeros(lines, np.int64),
     )
     taken = _measure(
         *entries(values, weights), start, frozen(own.T), frozen(fixed), stride, limit, *out

@@ -1,8 +1,8 @@
 """The memory that the methods need, for the plan."""
 
 from distl1.kernels.gram import LANES
-from distl1.kernels.reweighted import TILE
-from distl1.methods.holdout import PIECE_ENTRIES
+from distl1.kernels.irls import TILE
+from distl1.methods.tasks import PIECE_ENTRIES
 
 
 def task_bytes(lines: int, length: int, rank: int) -> int:
@@ -16,5 +16,5 @@ def task_bytes(lines: int, length: int, rank: int) -> int:
 
 
 def driver_bytes(shape: tuple[int, int], rank: int) -> int:
-    """Current, previous, extrapolated, stepped, rebalanced and rival factors; line statistics."""
+    """Six copies of the factors in a round with momentum or a restart, and the lines' counts."""
     return 8 * sum(shape) * (6 * (rank + 1) + 8)

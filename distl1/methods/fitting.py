@@ -1,37 +1,66 @@
-"""One fit at a given rank: start, anneal, sweep."""
+"""The methods, and the outline of one fit at a given rank."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
-from distl1.methods.anneal import anneal_round
-from distl1.methods.problem import Factors, Problem
-from distl1.methods.rival import challenge, in_doubt, winner
-from distl1.methods.rules import iteration_limit
-from distl1.methods.start import begin, power_iteration
+import numpy as np
+
+from distl1.methods import restart
+from distl1.methods.annealing import anneal_round
+from distl1.methods.divide_and_conquer import paper_sweep, random_start
+from distl1.methods.problem import Method, Problem
+from distl1.methods.start import power_iteration, spectral_start
 from distl1.methods.state import State
-from distl1.methods.sweeps import sweep
+from distl1.methods.sweeps import block_sweep
+from distl1.methods.tuning import Tuning
+from distl1.records import Settings
+
+_PLAIN_L1 = replace(Tuning(), gross=np.inf, leverage_cap=np.inf, shrinkage=0.0)
+
+METHODS = {
+    # It looks for the truth, which noise blurs long before the objective stops falling.
+    "robust": Method(
+        start=spectral_start, sweep=block_sweep, tuning=Tuning(), tol=0.1, max_iter=2000
+    ),
+    "l1": Method(
+        start=spectral_start, sweep=block_sweep, tuning=_PLAIN_L1, tol=1e-3, max_iter=2000
+    ),
+    "dc": Method(start=random_start, sweep=paper_sweep, tuning=_PLAIN_L1, tol=1e-4, max_iter=500),
+}
 
 
-def states(problem: Problem, state: State | None, init: Factors | None = None) -> Iterator[State]:
+def method_for(settings: Settings) -> Method:
+    method = METHODS[settings.method]
+    tol = method.tol if settings.tol is None else settings.tol
+    return replace(method, tol=tol, max_iter=settings.max_iter or method.max_iter)
+
+
+def states(problem: Problem, state: State | None = None) -> Iterator[State]:
     """Every state after `state`. Each follows from the one before alone, so any can be resumed."""
     if state is None:
-        yield (state := begin(problem, init))
+        yield (state := problem.method.start(problem))
     while state.phase != "done" and _has_time(problem, state):
-        yield (state := _next(problem, state, init))
+        yield (state := _next(problem, state))
+
+
+def _next(problem: Problem, state: State) -> State:
+    """start -> anneal (-> start -> anneal, at most once more) -> sweep -> done."""
+    # 1. Power iterations on the clipped matrix find its leading directions.
+    if state.phase == "start":
+        return power_iteration(problem, state)
+    # 2. Graduated non-convexity turns a penalised least-squares fit into the L1 fit.
+    if state.phase == "anneal":
+        state = anneal_round(problem, state)
+        has_time = _has_time(problem, state)
+        # 3. If it may have rejected the signal, a second one rejects nothing. The better stands.
+        if state.first_attempt and (state.phase == "sweep" or not has_time):
+            return restart.better_attempt(problem, state.first_attempt, state)
+        if has_time and restart.is_due(problem, state):
+            return restart.start_again(problem, state)
+        return state
+    # 4. Sweeps of weighted medians, until one gains next to nothing.
+    return problem.method.sweep(problem, state)
 
 
 def _has_time(problem: Problem, state: State) -> bool:
-    return state.phase == "start" or len(state.history) < iteration_limit(problem)
-
-
-def _next(problem: Problem, state: State, init: Factors | None) -> State:
-    if state.phase == "start":
-        return power_iteration(problem, state, init)
-    if state.phase == "sweep":
-        return sweep(problem, state)
-    state = anneal_round(problem, state)
-    has_time = _has_time(problem, state)
-    if state.rival:
-        return winner(problem, state) if state.phase == "sweep" or not has_time else state
-    if has_time and init is None and in_doubt(problem, state):
-        return challenge(problem, state)
-    return state
+    return state.phase == "start" or len(state.history) < problem.method.max_iter

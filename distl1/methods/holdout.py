@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from distl1.factors import Factors
 from distl1.kernels import summaries
 from distl1.methods import tasks
-from distl1.methods.problem import Factors, Problem
-from distl1.panels import SIDES, Engine, Item, Kernel, Outputs, Panel, Result, Side, join
+from distl1.methods.problem import Problem
+from distl1.panels import SIDES, Engine, Item, Named, Outputs, Panel, Result, Side, join
 
 _ONE_IN = 10
 _GROUPS = 64
-PIECE_ENTRIES = 2**21  # a panel is copied in pieces of about this size
 
 
 @dataclass(frozen=True)
@@ -34,11 +34,11 @@ class Split:
     def map(
         self,
         side: Side,
-        kernel: Kernel,
+        kernel: Callable[..., Named],
         own: np.ndarray | None,
         fixed: np.ndarray | None,
         *options: Any,
-    ) -> Outputs:
+    ) -> Named:
         steps = (self.shape[1], 1) if side == "rows" else (1, self.shape[1])
         first = int(np.random.default_rng(self.seed).integers(2**60))
         return self.whole.map(
@@ -53,20 +53,14 @@ def _on_part(
     first: int,
     steps: tuple[int, int],
     held_out: bool,
-    kernel: Kernel,
+    kernel: Callable[..., Named],
     options: tuple[Any, ...],
-) -> Outputs:
-    lines, length = panel.values.shape
-    size = max(1, PIECE_ENTRIES // length)
+) -> Named:
     outputs = []
-    for at in range(0, lines, size):
-        piece, start = slice(at, at + size), panel.start + at
-        values = summaries.split(
-            panel.values[piece], first + start * steps[0], steps, _ONE_IN, held_out
-        )
-        weights = None if panel.weights is None else panel.weights[piece]
-        part = Panel(panel.side, start, values, weights)
-        outputs.append(kernel(part, None if own is None else own[:, piece], fixed, *options))
+    for lines, piece in tasks.pieces(panel):
+        at = first + piece.start * steps[0]
+        part = piece._replace(values=summaries.split(piece.values, at, steps, _ONE_IN, held_out))
+        outputs.append(kernel(part, None if own is None else own[:, lines], fixed, *options))
     return join(outputs)
 
 
@@ -75,7 +69,7 @@ def held_out_errors(training: Problem, test: Split, factors: Factors) -> list[fl
 
     Entries whose line has no training data cannot be predicted and are not scored.
     """
-    known = {side: np.where(training.seen[side], factors[side], np.nan) for side in SIDES}
+    known = {side: np.where(training.survey.seen[side], factors[side], np.nan) for side in SIDES}
     few, many = training.sides
     errors, weights = test.map(many, _errors, known[many], known[few])
     shares = np.bincount(np.arange(len(errors)) % _GROUPS, errors)
@@ -83,6 +77,6 @@ def held_out_errors(training: Problem, test: Split, factors: Factors) -> list[fl
 
 
 def _errors(panel: Panel, own: np.ndarray, fixed: np.ndarray) -> Outputs:
-    errors = tasks.measure(panel, own, fixed, panel.values.shape[1])[0]
+    errors = tasks.measure(panel, own, fixed, panel.values.shape[1]).objective
     scored = np.where(np.isnan(own[0])[:, None] | np.isnan(fixed[0]), np.nan, panel.values)
-    return errors, summaries.count(scored, panel.weights)[2]
+    return errors, summaries.count(scored, panel.weights).weight

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distl1.methods.lines import solve_lines
+from distl1.methods.regression import regress
 from distl1.panels import Engine
 from distl1.records import Settings, Solution
 
@@ -22,11 +22,13 @@ def project(
     elif center == "rows":
         fixed = np.vstack([fixed, np.asarray(solution.offset)])
         own[k] = 1.0
-    ridge = np.zeros(k + (center == "columns"))
+    ridge = np.zeros(len(own))
     ridge[:k] = solution.ridge
     products = np.abs(solution.U).mean(axis=0) @ np.abs(solution.V).mean(axis=0)
     scale = max(float(products), solution.outlier_threshold) or 1.0
     unknown_rows = solution.row_counts == 0
     fixed = np.where(unknown_rows, 0.0, fixed)
-    (found,) = engine.map("columns", solve_lines, own, fixed, ridge, scale * _COOLING, _SWEEPS)
+    free = np.arange(k + (center == "columns"))
+    options = free, ridge, scale * _COOLING, _SWEEPS
+    found = engine.map("columns", regress, own, fixed, *options).coefficients
     return np.ascontiguousarray(found[:k].T), found[k] if center == "columns" else None

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distl1.errors import InputError
-from distl1.methods.fitting import states
+from distl1.methods.fitting import method_for, states
 from distl1.methods.holdout import Split, held_out_errors
-from distl1.methods.problem import Problem, survey
-from distl1.methods.state import from_snapshot, to_snapshot
+from distl1.methods.problem import Problem
+from distl1.methods.snapshots import from_snapshot, to_snapshot
+from distl1.methods.survey import survey
 from distl1.panels import Engine
 from distl1.records import Settings, Snapshot, Trial
 
@@ -39,14 +40,22 @@ def select(
     finished: list[dict[str, Any]] = list(resume.notes["trials"]) if resume else []
     if resume and resume.progress.phase != "select":
         return Trial(**resume.notes["choice"]), _curve(finished), _notes(resume.notes)
+    centered = (settings.center,) if settings.center else ()
     try:
-        facts, state = from_snapshot(resume) if resume else (survey(training), None)
+        facts, state = from_snapshot(resume, centered) if resume else (survey(training), None)
     except InputError:
         survey(engine)
         raise InputError("rank='auto' needs more observed entries: give the rank") from None
 
-    base = Problem(training, facts, settings, 1, 0.0)
-    unit = base.noise_norm * facts.weight_unit
+    base = Problem(
+        engine=training,
+        survey=facts,
+        method=method_for(settings),
+        rank=1,
+        centered=centered,
+        seed=settings.seed,
+    )
+    unit = facts.noise_norm * facts.weight_unit
     ridges = [settings.ridge] if settings.ridge else [unit * share for share in _RIDGES]
     resolution = max(facts.precision, 1e-11) * facts.magnitude
     search = _Search(largest_rank(engine.shape, settings), len(ridges), resolution)

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from distl1.methods.fitting import states
-from distl1.methods.problem import OTHER, Factors, Problem, survey
+from distl1.factors import Factors
+from distl1.methods.fitting import method_for, states
+from distl1.methods.problem import Problem
 from distl1.methods.selection import select
-from distl1.methods.state import State, from_snapshot, to_snapshot
-from distl1.panels import SIDES, Engine
+from distl1.methods.snapshots import from_snapshot, to_snapshot
+from distl1.methods.state import State
+from distl1.methods.survey import survey
+from distl1.panels import Engine
 from distl1.records import Settings, Snapshot, Solution, Start, Trial
 
 _SIGMA_PER_MEDIAN = 1.4826
@@ -30,10 +33,23 @@ def solve(
     else:
         rank, ridge = settings.rank, settings.ridge
 
-    facts, state = from_snapshot(resume) if resume else (survey(engine), None)
-    problem = Problem(engine, facts, settings, rank, ridge)
-    start = _as_factors(init, settings) if init else None
-    for state in states(problem, state, start):  # noqa: B020
+    centered = (settings.center,) if settings.center else ()
+    facts, state = from_snapshot(resume, centered) if resume else (survey(engine), None)
+    start = None
+    if init:
+        U, V, offset = init
+        start = Factors.of(U, V, {side: offset for side in centered if offset is not None})
+    problem = Problem(
+        engine=engine,
+        survey=facts,
+        method=method_for(settings),
+        rank=rank,
+        centered=centered,
+        ridge=ridge,
+        seed=settings.seed,
+        init=start,
+    )
+    for state in states(problem, state):  # noqa: B020
         snapshot = to_snapshot(facts, state)
         snapshot.notes.update(notes)
         yield snapshot
@@ -41,32 +57,18 @@ def solve(
     return _solution(problem, state, curve)
 
 
-def _as_factors(init: Start, settings: Settings) -> Factors:
-    U, V, offset = init
-    factors: Factors = {"rows": np.array(U.T, float, order="C")}
-    factors["columns"] = np.array(V.T, float, order="C")
-    if (center := settings.center) and offset is not None:
-        factors[center] = np.vstack([factors[center], offset])
-        other = factors[OTHER[center]]
-        factors[OTHER[center]] = np.vstack([other, np.ones(other.shape[1])])
-    return factors
-
-
 def _solution(problem: Problem, state: State, curve: tuple[Trial, ...]) -> Solution:
-    facts, factors, k = problem.survey, state.factors, problem.rank
+    facts, factors = problem.survey, state.factors
     scores = {}
     for side in problem.sides:
-        objective, sample = problem.measure(factors, side)
-        weights = facts.weights[side]
-        scores[side] = objective / np.where(weights > 0, weights, np.nan)
-    total = float(objective.sum())
-    rounding = max(100 * facts.precision, 1e-9) * facts.magnitude
-    center = problem.settings.center
-    U, V = (np.ascontiguousarray(factors[side][:k].T) for side in SIDES)
+        measured, weights = problem.measure(factors, side), facts.weights[side]
+        scores[side] = measured.objective / np.where(weights > 0, weights, np.nan)
+    total = float(measured.objective.sum())
+    threshold = _OUTLIER_SIGMAS * _noise(problem, measured.sample)
     return Solution(
-        U=U,
-        V=V,
-        offset=factors[center][k].copy() if center else None,
+        U=np.ascontiguousarray(factors.U),
+        V=np.ascontiguousarray(factors.V),
+        offset=next((offset.copy() for offset in factors.offsets.values()), None),
         ridge=problem.ridge,
         objective=total,
         history=np.array([*state.history[:-1], total] if state.history else []),
@@ -76,7 +78,7 @@ def _solution(problem: Problem, state: State, curve: tuple[Trial, ...]) -> Solut
         column_counts=facts.counts["columns"],
         row_scores=scores["rows"],
         column_scores=scores["columns"],
-        outlier_threshold=max(_OUTLIER_SIGMAS * _noise(problem, sample), rounding),
+        outlier_threshold=max(threshold, facts.rounding(facts.magnitude)),
         rank_curve=curve,
     )
 
@@ -85,6 +87,6 @@ def _noise(problem: Problem, sample: np.ndarray) -> float:
     """A robust standard deviation of the residuals, less those that the fit has made zero."""
     if not len(sample):
         return 0.0
-    matched = np.mean(sample < 0.02 * problem.residual_sizes(sample)[1])
+    matched = np.mean(sample < 0.02 * problem.residuals(sample).corrected)
     share = min(float(matched), problem.exact_share)
     return _SIGMA_PER_MEDIAN * float(np.quantile(sample, (1 + share) / 2, method="lower"))

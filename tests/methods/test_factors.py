@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import distl1
-from distl1.methods.factors import gram_matrix, product
+from distl1.methods.balancing import gram_matrix, product
 from tests.execution.tools import engine_for
 from tests.problems import corrupted, error
 

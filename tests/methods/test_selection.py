@@ -7,7 +7,7 @@ import scipy.optimize
 
 import distl1
 from distl1 import methods
-from distl1.panels import Panel
+from distl1.panels import Panel, join
 from distl1.records import Settings
 from tests.problems import corrupted
 
@@ -53,7 +53,7 @@ class CutEngine:
             cut = slice(at, at + self.size)
             panel = Panel(side, at, self.lines[side][cut], None)
             outputs.append(kernel(panel, None if own is None else own[:, cut], fixed, *options))
-        return tuple(np.concatenate(parts, -1) for parts in zip(*outputs, strict=True))
+        return join(outputs)
 
 
 def run(*arguments):

@@ -1,4 +1,4 @@
-"""One step of reweighted least squares for every line, fused into a single pass over the panel."""
+"""One step of iteratively reweighted least squares (IRLS) for every line, in a single pass."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from distl1.kernels.residual import (
     PROBES,
     absolute_sum,
     fill_residual,
-    line_boost,
+    line_scale,
     scramble,
     take_sample,
 )
@@ -24,12 +24,13 @@ class Reweighting(NamedTuple):
 
     eps: float
     cutoff: float
-    usual: float  # both grow for a line whose residuals are above this: see `line_boost`
+    rescale_above: float  # both grow for a line whose residuals are above this: see `line_scale`
     weight_unit: float
-    norms: np.ndarray  # of the fixed factor's k components, which enter the sums divided by them
-    ridge: np.ndarray  # on the first len(ridge) components, likewise; the others stay as they are
+    components: np.ndarray  # those that are fitted; the others stay as they are
+    norms: np.ndarray  # of each in the fixed factor, which enters the sums divided by them
+    ridge: np.ndarray  # on each, in those units
     stride: int  # one residual in this many is sampled
-    reach: float = np.inf  # an entry whose `leverage` is above this loses weight in proportion
+    leverage_cap: float = np.inf  # an entry of higher `leverage` loses weight in proportion
     rank: int = 0  # the components that count towards leverage
 
 
@@ -54,10 +55,10 @@ def step(
 ) -> Stepped:
     lines, length = values.shape
     out = Stepped(
-        np.array(own, order="C"),
-        np.zeros(lines),
-        np.zeros(lines),
-        np.empty(lines * (length // how.stride + 1)),
+        coefficients=np.array(own, order="C"),
+        objective=np.zeros(lines),
+        movement=np.zeros(lines),
+        sample=np.empty(lines * (length // how.stride + 1)),
     )
     count = _step(*entries(values, weights), start, frozen(fixed), *how, *out)
     return out._replace(sample=out.sample[:count].copy())
@@ -71,12 +72,13 @@ def _step(
     fixed: np.ndarray,
     eps: float,
     cutoff: float,
-    usual: float,
+    rescale_above: float,
     weight_unit: float,
+    components: np.ndarray,
     norms: np.ndarray,
     ridge: np.ndarray,
     stride: int,
-    reach: float,
+    leverage_cap: float,
     rank: int,
     own: np.ndarray,
     objective: np.ndarray,
@@ -89,7 +91,7 @@ def _step(
     tile = min(TILE, length)
     pitch = (tile + 15) // 16 * 16 + 16  # rows a power of two apart would share cache sets
     q, wq = aligned(padded, pitch, np.float32), aligned(4, pitch, np.float32)
-    wz, trust = aligned(2, pitch, np.float32), aligned(1, pitch, np.float32)[0]
+    wz, kept = aligned(2, pitch, np.float32), aligned(1, pitch, np.float32)[0]
     r, given = aligned(1, tile, np.float64)[0], np.empty(tile if len(weights) else 0)
     gram = np.empty((padded, padded, LANES))
     gradient, change = np.empty((padded, LANES)), np.empty((padded, LANES))
@@ -107,16 +109,18 @@ def _step(
             for lane in range(width):
                 c[lane, j] = own[j, first + lane]
         for lane in range(width):
-            line_eps[lane] = eps * line_boost(values[first + lane], c[lane], fixed, usual, probes)
+            line_eps[lane] = eps * line_scale(
+                values[first + lane], c[lane], fixed, rescale_above, probes
+            )
         for at in range(0, length, tile):
             n = min(tile, length - at)
             if first == 0 or tile < length:
                 for j in range(free):
-                    source, unit = fixed[j, at : at + n], 1 / norms[j]
+                    source, unit = fixed[components[j], at : at + n], 1 / norms[j]
                     for i in range(n):
                         q[j, i] = source[i] * unit
-                if reach < np.inf:
-                    _fill_trust(trust[:n], fixed[:rank], at, reach, r)
+                if leverage_cap < np.inf:
+                    _fill_leverage_weights(kept[:n], fixed[:rank], at, leverage_cap, r)
             for lane in range(width):
                 line = first + lane
                 x = values[line, at : at + n]
@@ -131,26 +135,26 @@ def _step(
                 )
                 w, z = wz[0, :n], wz[1, :n]
                 _reweight(w, z, r, given, line_eps[lane], eps / cutoff, weight_unit)
-                if reach < np.inf:
+                if leverage_cap < np.inf:
                     for i in range(n):
-                        w[i] *= trust[i]
+                        w[i] *= kept[i]
                 accumulate(gram, gradient, lane, q, w, z, wq)
 
-        _move(c, gram, gradient, change, line_eps, norms, ridge, work)
+        _move(c, gram, gradient, change, line_eps, components, norms, ridge, work)
         for lane in range(width):
             movement[first + lane] = work[0, lane]
-        for j in range(free):
+        for j in components:
             for lane in range(width):
                 own[j, first + lane] = c[lane, j]
     return count
 
 
 @inner
-def _fill_trust(
-    trust: np.ndarray, fixed: np.ndarray, at: int, reach: float, work: np.ndarray
+def _fill_leverage_weights(
+    kept: np.ndarray, fixed: np.ndarray, at: int, leverage_cap: float, work: np.ndarray
 ) -> None:
     """The share of its weight that each entry from `at` keeps, given its `leverage`."""
-    n, unit = len(trust), 1 / reach
+    n, unit = len(kept), 1 / leverage_cap
     for i in range(n):
         work[i] = 0.0
     for j in range(len(fixed)):
@@ -158,7 +162,7 @@ def _fill_trust(
         for i in range(n):
             work[i] += (source[i] * unit) ** 2
     for i in range(n):
-        trust[i] = 1 / np.sqrt(work[i] if work[i] > 1 else 1.0)
+        kept[i] = 1 / np.sqrt(work[i] if work[i] > 1 else 1.0)
 
 
 @inner
@@ -168,6 +172,7 @@ def _move(
     gradient: np.ndarray,
     change: np.ndarray,
     line_eps: np.ndarray,
+    components: np.ndarray,
     norms: np.ndarray,
     ridge: np.ndarray,
     work: np.ndarray,
@@ -180,14 +185,14 @@ def _move(
     lanes = len(c)
     for j in range(len(ridge)):
         for lane in range(lanes):
-            gradient[j, lane] -= ridge[j] * (c[lane, j] * (norms[j] / line_eps[lane]))
+            gradient[j, lane] -= ridge[j] * (c[lane, components[j]] * (norms[j] / line_eps[lane]))
             change[j, lane] = gradient[j, lane]
     solve(gram, change, ridge, work)
     for lane in range(lanes):
         work[0, lane] = 0.0
     for j in range(len(ridge)):
         for lane in range(lanes):
-            c[lane, j] += change[j, lane] * (line_eps[lane] / norms[j])
+            c[lane, components[j]] += change[j, lane] * (line_eps[lane] / norms[j])
             work[0, lane] += change[j, lane] * gradient[j, lane]
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from distl1.kernels import summaries
-from distl1.kernels.reweighted import Reweighting
 from distl1.methods import tasks
+from distl1.methods.regression import regress
 from distl1.panels import Panel
 
 
@@ -12,10 +12,9 @@ def warm_up() -> None:
     """Takes a moment where Numba's cache already holds the kernels."""
     factor, one = np.ones((1, 2)), np.ones(1)
     for dtype in (np.float32, np.float64):
-        panel = Panel("rows", 0, np.ones((2, 2), dtype), None)
+        panel = Panel(side="rows", start=0, values=np.ones((2, 2), dtype), weights=None)
         tasks.count(panel, None, None)
         tasks.measure(panel, factor, factor, 1)
         tasks.clipped_product(panel, factor, np.ones((3, 2)), 1.0)
-        tasks.reweight(panel, factor, factor, Reweighting(1.0, 1.0, 1.0, 1.0, one, one, 1))
-        tasks.sweep(panel, factor, factor, np.arange(1), one)
+        regress(panel, factor, factor, np.arange(1), one, one, sweeps=1)
         summaries.split(panel.values, 0, (1, 1), 2, False)

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 
-from distl1.kernels import reweighted, summaries
+from distl1.kernels import irls, summaries
 
 
 def panel(lines, length, k, dtype=np.float64):
@@ -18,16 +18,18 @@ def panel(lines, length, k, dtype=np.float64):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(("length", "k", "free"), [(40, 1, 1), (90, 5, 4), (2500, 9, 9)])
-@pytest.mark.parametrize("reach", [np.inf, 1.2])
-def test_step_solves_the_reweighted_normal_equations(length, k, free, dtype, reach):
+@pytest.mark.parametrize("cap", [np.inf, 1.2])
+def test_step_solves_the_reweighted_normal_equations(length, k, free, dtype, cap):
     values, w, own, fixed = panel(35, length, k, dtype)
     norms, ridge = np.linalg.norm(fixed, axis=1), np.linspace(0, 0.3, free)
-    how = reweighted.Reweighting(0.5, 4.0, np.inf, 2.0, norms, ridge, 1, reach, free)
-    stepped = reweighted.step(values, w, 0, own, fixed, how)
+    how = irls.Reweighting(
+        0.5, 4.0, np.inf, 2.0, np.arange(free), norms[:free], ridge, 1, cap, free
+    )
+    stepped = irls.step(values, w, 0, own, fixed, how)
 
     residual = values - own.T @ fixed
     weights = np.nan_to_num(w / 2 / np.maximum(abs(residual) / 0.5, 1) / (1 + (residual / 4) ** 2))
-    weights *= np.minimum(1, reach / np.linalg.norm(fixed[:free], axis=0))
+    weights *= np.minimum(1, cap / np.linalg.norm(fixed[:free], axis=0))
     target, q = np.nan_to_num(values - own[free:].T @ fixed[free:]), fixed[:free]
     expected = own.copy()
     for line, weight in enumerate(weights):
@@ -69,7 +71,7 @@ def test_kernels_run_where_no_cache_can_be_written():
     env = {**os.environ, "NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
     code = (
         "import numpy as np; from distl1.kernels import summaries as s;"
-        "print(s.count(np.ones((1, 3)), None)[0], s._count.stats.cache_path)"
+        "print(s.count(np.ones((1, 3)), None).observed, s._count.stats.cache_path)"
     )
     done = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
     assert done.stdout.strip() == "[3] None", done.stderr
@@ -79,11 +81,11 @@ def test_kernels_run_where_no_cache_can_be_written():
 def test_a_lines_step_is_the_same_bits_wherever_the_panel_ends(k):
     values, w, own, fixed = panel(70, 197, k)
     norms = np.linalg.norm(fixed, axis=1)
-    how = reweighted.Reweighting(0.3, 10.0, 1.0, 1.0, norms, np.full(k, 0.01), 7, 1.5, k)
-    whole = reweighted.step(values, w, 0, own, fixed, how)
+    how = irls.Reweighting(0.3, 10.0, 1.0, 1.0, np.arange(k), norms, np.full(k, 0.01), 7, 1.5, k)
+    whole = irls.step(values, w, 0, own, fixed, how)
     for cut in range(1, 70, 3):
         parts = [
-            reweighted.step(values[lines], w[lines], lines.start, own[:, lines], fixed, how)
+            irls.step(values[lines], w[lines], lines.start, own[:, lines], fixed, how)
             for lines in (slice(0, cut), slice(cut, 70))
         ]
         for expected, *halves in zip(whole, *parts, strict=True):

@@ -1,9 +1,11 @@
 """Small linear algebra on the factors, done on the driver."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from distl1.methods.problem import OTHER, Factors
-from distl1.panels import SIDES, Engine, Side
+from distl1.factors import Factors
+from distl1.panels import OTHER, SIDES, Engine, Side
 
 _TINY = 1e-300
 _BLOCK_LINES = 2**13  # Fixed, so that a sum does not depend on the number of threads.
@@ -48,44 +50,42 @@ def whitening(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (vectors / roots).T / lengths, vectors * roots * lengths[:, None]
 
 
-def balancing(engine: Engine, factors: Factors, center: Side | None) -> tuple[Factors, np.ndarray]:
-    """Matrices that make the components orthogonal and as long in U as in V; the singular values.
+class Balance(NamedTuple):
+    """A change of basis for each factor that leaves their product as it is."""
 
-    The product stays as it is. With an offset, the components' means move into it.
-    """
-    k = len(factors["rows"]) - (center is not None)
-    parts = {side: factors[side][:k] if side == center else factors[side] for side in SIDES}
-    gram = {side: gram_matrix(engine, part) for side, part in parts.items()}
-    if center:
-        full = gram[OTHER[center]]
-        means = full[:k, k] / full[k, k]
-        gram[OTHER[center]] = full[:k, :k] - np.outer(means, full[:k, k])
-    whiten_u, restore_u = whitening(gram["rows"])
-    whiten_v, restore_v = whitening(gram["columns"])
+    change: dict[Side, np.ndarray]
+    singular: np.ndarray  # the singular values of U V'
+
+    def applied(self, engine: Engine, factors: Factors, spent: Side | None = None) -> Factors:
+        """The factor of the side `spent` is overwritten: no engine or snapshot may have seen it."""
+        for side, change in self.change.items():
+            changed = product(engine, change, factors[side], in_place=side == spent)
+            factors = factors.with_side(side, changed)
+        return factors
+
+
+def balance(engine: Engine, factors: Factors) -> Balance:
+    """Make the components orthogonal and as long in U as in V. Their means go to the offsets."""
+    k = factors.rank
+    gram = {side: gram_matrix(engine, factors[side]) for side in SIDES}
+    change = {side: np.eye(len(gram[side])) for side in SIDES}
+    inner = {side: gram[side][:k, :k] for side in SIDES}
+    for side in factors.centered:
+        other, ones = OTHER[side], factors.offset_index(side)
+        means = gram[other][:k, ones] / gram[other][ones, ones]
+        inner[other] = inner[other] - np.outer(means, gram[other][:k, ones])
+        remove, absorb = np.eye(len(gram[side])), np.eye(len(gram[side]))
+        remove[:k, ones], absorb[ones, :k] = -means, means
+        change[other], change[side] = remove @ change[other], absorb @ change[side]
+    whiten_u, restore_u = whitening(inner["rows"])
+    whiten_v, restore_v = whitening(inner["columns"])
     left, singular, right = np.linalg.svd(restore_u.T @ restore_v)
     singular = np.maximum(singular, max(1e-17 * singular[0], _TINY))
     roots = np.sqrt(singular)[:, None]
-    change: Factors = {"rows": roots * left.T @ whiten_u, "columns": roots * right @ whiten_v}
-    if center:
-        ones, offset = np.eye(k + 1), np.eye(k + 1)
-        ones[:k, :k], offset[:k, :k] = change[OTHER[center]], change[center]
-        ones[:k, k], offset[k, :k] = -ones[:k, :k] @ means, means
-        change = {OTHER[center]: ones, center: offset}
-    return change, singular
-
-
-def transformed(
-    engine: Engine, change: Factors, factors: Factors, spent: Side | None = None
-) -> Factors:
-    """The factor of the side `spent` is overwritten: no engine or snapshot may have seen it."""
-    return {s: product(engine, change[s], factors[s], in_place=s == spent) for s in SIDES}
+    change["rows"][:k] = roots * left.T @ whiten_u @ change["rows"][:k]
+    change["columns"][:k] = roots * right @ whiten_v @ change["columns"][:k]
+    return Balance(change=change, singular=singular)
 
 
 def lengths(factor: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(np.einsum("ij,ij->i", factor, factor), _TINY))
-
-
-def stacked(top: Factors, bottom: Factors) -> Factors:
-    if not len(bottom["rows"]):
-        return top
-    return {side: np.vstack([top[side], bottom[side]]) for side in SIDES}

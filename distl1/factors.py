@@ -1,0 +1,78 @@
+"""The low-rank model: two factors and their offsets."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from distl1.panels import OTHER, SIDES, Side
+
+Lines = slice | np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """X ~ rows.T @ columns. Both are components x lines, as kernels take them.
+
+    Each side in `centered` adds one component after those of U and V: the offsets on that side,
+    and ones on the other.
+    """
+
+    rows: np.ndarray
+    columns: np.ndarray
+    centered: tuple[Side, ...] = ()
+
+    @classmethod
+    def of(cls, U: np.ndarray, V: np.ndarray, offsets: dict[Side, np.ndarray]) -> Self:
+        centered = tuple(side for side in SIDES if side in offsets)
+
+        def stack(side: Side, factor: np.ndarray) -> np.ndarray:
+            more = [offsets[side] if each == side else np.ones(len(factor)) for each in centered]
+            return np.array(np.vstack([factor.T, *more]), float, order="C", copy=None)
+
+        return cls(rows=stack("rows", U), columns=stack("columns", V), centered=centered)
+
+    def __getitem__(self, side: Side) -> np.ndarray:
+        return self.rows if side == "rows" else self.columns
+
+    @property
+    def rank(self) -> int:
+        return len(self.rows) - len(self.centered)
+
+    @property
+    def U(self) -> np.ndarray:
+        return self.rows[: self.rank].T
+
+    @property
+    def V(self) -> np.ndarray:
+        return self.columns[: self.rank].T
+
+    @property
+    def offsets(self) -> dict[Side, np.ndarray]:
+        return {side: self[side][self.offset_index(side)] for side in self.centered}
+
+    def offset_index(self, side: Side) -> int:
+        return self.rank + self.centered.index(side)
+
+    def free(self, side: Side) -> np.ndarray:
+        """The components that are fitted on this side: all but the ones."""
+        offset = [self.offset_index(side)] if side in self.centered else []
+        return np.array([*range(self.rank), *offset], np.int64)
+
+    def pair(self, side: Side) -> tuple[np.ndarray, np.ndarray]:
+        """The factor that a step on this side changes, and the one that it holds fixed."""
+        return self[side], self[OTHER[side]]
+
+    def with_side(self, side: Side, factor: np.ndarray) -> Self:
+        return replace(self, rows=factor) if side == "rows" else replace(self, columns=factor)
+
+    def with_components(self, rows: np.ndarray, columns: np.ndarray) -> Self:
+        """The same offsets under other components."""
+        if self.centered:
+            rows = np.vstack([rows, self.rows[self.rank :]])
+            columns = np.vstack([columns, self.columns[self.rank :]])
+        return replace(self, rows=rows, columns=columns)
+
+    def product(self, rows: Lines = slice(None), columns: Lines = slice(None)) -> np.ndarray:
+        """The model's values where these rows and columns cross."""
+        return self.rows[:, rows].T @ self.columns[:, columns]

@@ -1,0 +1,58 @@
+"""Solve again, with every entry readmitted, the lines that have unusually many rejected.
+
+Entries that a component explains late can be rejected before their line has caught up, and then
+have no say. The new solution stands if it explains more further entries than it has coefficients,
+which outliers would not allow.
+"""
+
+import math
+
+import numpy as np
+
+from distl1.factors import Factors
+from distl1.methods import tasks
+from distl1.methods.problem import Problem
+from distl1.methods.regression import regress
+from distl1.methods.robustness import cutoff
+from distl1.methods.state import Schedule
+from distl1.panels import Panel
+
+
+def readmit(problem: Problem, schedule: Schedule, factors: Factors, sample: np.ndarray) -> Factors:
+    limit, tuning = max(cutoff(problem, schedule), 1e-9 * schedule.scale), problem.tuning
+    if limit == np.inf or tuning.readmit_sigmas == np.inf:
+        return factors
+    share = float(np.sum(sample > limit)) / max(len(sample), 1)
+    halvings = math.ceil(math.log2(schedule.scale / schedule.eps))
+    eps_steps = np.geomspace(schedule.scale, schedule.eps, halvings + 2)
+    ridge = problem.ridge * (np.arange(len(factors.rows)) < problem.rank)
+    for side in problem.sides:
+        options = (factors.free(side), ridge, eps_steps, limit, share, tuning.readmit_sigmas)
+        factors = factors.with_side(
+            side, problem.map(side, _solve_again, factors, *options).coefficients
+        )
+    return factors
+
+
+def _solve_again(
+    panel: Panel,
+    own: np.ndarray,
+    fixed: np.ndarray,
+    free: np.ndarray,
+    ridge: np.ndarray,
+    eps_steps: np.ndarray,
+    limit: float,
+    share: float,
+    sigmas: float,
+) -> tasks.Solved:
+    length = panel.values.shape[1]
+    rejected = tasks.measure(panel, own, fixed, length, limit).beyond
+    expected = share * tasks.count(panel, None, None).observed
+    unusual = rejected > expected + sigmas * np.sqrt(expected) + len(free)
+    own = own.copy()
+    for lines, piece in tasks.pieces(panel, np.flatnonzero(unusual)):
+        second = regress(piece, own[:, lines], fixed, free, ridge, eps_steps, 0).coefficients
+        still_rejected = tasks.measure(piece, second, fixed, length, limit).beyond
+        better = still_rejected + len(free) < rejected[lines]
+        own[:, lines[better]] = second[:, better]
+    return tasks.Solved(coefficients=own)

@@ -1,0 +1,36 @@
+"""Plain L1 regression of each line of a panel on the fixed factor, within one task."""
+
+import numpy as np
+
+from distl1.kernels.irls import Reweighting
+from distl1.methods import tasks
+from distl1.methods.balancing import lengths
+from distl1.panels import Panel
+
+
+def regress(
+    panel: Panel,
+    own: np.ndarray,
+    fixed: np.ndarray,
+    components: np.ndarray,
+    ridge: np.ndarray,
+    eps_steps: np.ndarray,
+    sweeps: int,
+) -> tasks.Solved:
+    """Fit `components`: an IRLS step at each of `eps_steps`, then sweeps of the closed form."""
+    norms = lengths(fixed)[components]
+    for eps in eps_steps.tolist():
+        how = Reweighting(
+            eps=eps,
+            cutoff=np.inf,
+            rescale_above=np.inf,
+            weight_unit=1.0,
+            components=components,
+            norms=norms,
+            ridge=np.minimum(ridge[components] * eps / norms**2, 1e30),
+            stride=panel.values.shape[1],
+        )
+        own = tasks.irls_step(panel, own, fixed, how).coefficients
+    for _ in range(sweeps):
+        own = tasks.weighted_medians(panel, own, fixed, components, ridge).coefficients
+    return tasks.Solved(coefficients=own)

@@ -1,0 +1,57 @@
+"""What keeps outliers out of a fit, beyond the L1 loss itself."""
+
+import math
+
+import numpy as np
+
+from distl1.kernels.irls import leverage
+from distl1.methods.problem import Problem
+from distl1.methods.state import Schedule
+
+
+def cutoff(problem: Problem, schedule: Schedule) -> float:
+    """The residual beyond which an entry is rejected as a gross outlier."""
+    tuning = problem.tuning
+    if tuning.gross == np.inf or schedule.keeps_all:
+        return np.inf
+    return max(tuning.headroom * schedule.eps, tuning.gross * schedule.residuals.median)
+
+
+def rescale_above(problem: Problem, schedule: Schedule) -> float:
+    """A line whose residuals are mostly above this is judged on a scale of its own."""
+    if problem.tuning.rescale_above == np.inf:
+        return np.inf
+    return max(schedule.eps, problem.tuning.rescale_above * schedule.residuals.median)
+
+
+def leverage_cap(problem: Problem, fixed: np.ndarray) -> tuple[float, float]:
+    """The leverage above which an entry loses weight, and the share of all leverage that is left.
+
+    Without a cap, a few lines on a far larger scale bend the other factor to their own outliers.
+    """
+    if problem.tuning.leverage_cap == np.inf:
+        return np.inf, 1.0
+    leverages = leverage(fixed[: problem.rank])
+    total = float(leverages.sum())
+    cap = problem.tuning.leverage_cap * total / max(int(np.count_nonzero(leverages)), 1)
+    if leverages.max() <= cap:
+        return np.inf, 1.0
+    return cap, float(np.minimum(leverages, cap).sum()) / total
+
+
+def shrinkage(problem: Problem, schedule: Schedule) -> np.ndarray:
+    """The lasting penalty on components that barely rise above the noise.
+
+    It falls with the ratio of noise to component, so it vanishes where the fit is exact.
+    """
+    survey, residuals = problem.survey, schedule.residuals
+    if not schedule.singular:
+        return np.zeros(problem.rank)
+    noise = min(residuals.median, residuals.noise_bound) * survey.noise_norm / survey.density
+    strength = problem.tuning.shrinkage * survey.noise_norm * (1 - problem.exact_share)
+    return strength * np.minimum(1, noise / np.array(schedule.singular))
+
+
+def fit_size(problem: Problem, schedule: Schedule) -> float:
+    """The root mean square of U V'."""
+    return math.hypot(*schedule.singular) / math.sqrt(math.prod(problem.survey.lines))

@@ -1,0 +1,91 @@
+"""Every constant that steers the annealing and the rejection of outliers.
+
+Each names the kind of data that needs it: a family in benchmarks/families.py. To see what a rule
+is worth, benchmarks/ablation.py switches it off.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    # The start
+
+    # Passing object: one iteration leaves the occlusion in the start.
+    power_iterations: int = 2
+    # Spare rank: the first nuclear-norm weight, in the clipped matrix's largest singular value.
+    first_penalty: float = 0.2
+    # Wide border: but at most this, in that of random signs, or weak components never enter.
+    penalty_cap: float = 0.7
+    # Passing object: residuals this small at once, beside the data, mean a dominant background.
+    # The cap is then lifted.
+    background: float = 0.125
+
+    # The pace
+
+    # Lines with few spare observations are easily misled, so the rate is this times their root.
+    rate_per_root_observation: float = 0.03
+    # Dinosaur, for the lower end; long lines, for the upper.
+    rate_limits: tuple[float, float] = (0.02, 0.5)
+    # Dinosaur: slow down where lines meet only their neighbours.
+    heeds_isolation: bool = True
+    # eps jumps down to this many times the noise.
+    headroom: float = 3.0
+    # Brief light: and to no less than as many times the longest step of any line.
+    waits_for_slowest_line: bool = True
+    # Rows x 1000: strong components too keep a penalty, which falls with eps.
+    penalises_strong: bool = True
+    # Large offset: the most ridge, beside a Gram matrix of 1, that a component recovers from.
+    heaviest_ridge: float = 1.0
+    # Wild rows, dinosaur: the largest weight of Nesterov's momentum.
+    momentum: float = 0.93
+
+    # The noise
+
+    # 55% outliers: its median is at most so many lower quartiles of |r| (2.1 if it is Gaussian).
+    medians_per_quartile: float = 3.0
+    # Narrow border: and at least this share of the median, as many entries may be exact by nature.
+    least_noise: float = 1e-3
+
+    # The end
+
+    # Rows x 100: eps must be below this share of the noise.
+    final_eps: float = 0.75
+    # 60% outliers: if most entries are outliers, also below this share of the data's scale.
+    final_eps_among_outliers: float = 0.15
+    # 55% outliers: a round that shrinks the noise by this factor is not the last.
+    noise_drop: float = 0.9
+    # Dinosaur under l1: the gain is averaged over so many rounds, times the rate.
+    window: float = 0.4
+    # Wild rows: for so many rounds, times the rate, a rising objective counts as progress.
+    patience: float = 20.0
+    # Dinosaur: a slower rate than this asks for no smaller gain.
+    least_rate_for_gain: float = 0.15
+    # Wide border: sweeps judge their gain by at least this share of the noisy lines' residuals.
+    spread_share: float = 0.25
+
+    # Outliers
+
+    # Dinosaur: residuals beyond so many medians, and beyond `headroom` times eps, are rejected.
+    gross: float = 30.0
+    # Large noisy rows: a line whose residuals are mostly beyond so many medians gets its own scale.
+    rescale_above: float = 3.0
+    # Rows x 100: no entry pulls harder than so many mean leverages.
+    leverage_cap: float = 4.0
+    # Decaying spectrum: the strength of the lasting penalty on weak components.
+    shrinkage: float = 0.6
+    # Brief light: a line is solved again if its rejections exceed chance by so many sigmas.
+    readmit_sigmas: float = 3.0
+
+    # The restart
+
+    # Clusters: it is due if the median residual is above this share of the median |x|,
+    unexplained: float = 0.5
+    # Spots: or if the fit's root mean square is above so many median |x|.
+    oversized: float = 4.0
+    # Spots: the first annealing is also judged after so many rounds, times the rate.
+    overdue: float = 40.0
+    # Faint signal: there is no restart unless this share of the entries was rejected.
+    fewest_rejected: float = 0.002
+    # Outliers alone: the second annealing must leave fewer than this share of them unexplained.
+    clearly_fewer: float = 0.7
