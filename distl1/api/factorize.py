@@ -37,8 +37,9 @@ def factorize(
     tol: float | None = None,
     variable: str | None = None,
     mask_variable: str | None = None,
-    missing: float | Sequence[float] | None = None,
+    missing: float | str | Sequence[float | str] | None = None,
     sample_dim: str | int | None = None,
+    absent: Literal["missing", "zero"] | None = None,
     client: Any = None,
     memory_limit: int | str | None = None,
     scratch: locations.Location | None = None,
@@ -53,8 +54,8 @@ def factorize(
     Parameters
     ----------
     X
-        d x n: a NumPy, masked, Dask, Zarr, xarray or pandas object, a path, a URL, or what
-        `distl1.read` returns. NaN is missing.
+        d x n: a NumPy, masked, Dask, Zarr, xarray, pandas, polars or sparse object, a path, a URL,
+        or what `distl1.read` returns. NaN is missing.
     rank
         From 1 to min(d, n), or "auto" to choose it and the ridge on held-out entries.
     mask
@@ -67,7 +68,7 @@ def factorize(
         Where to start: (U, V) or an earlier fit. The same seed gives the same result.
     max_iter, tol
         When to stop. Each method has its own defaults.
-    variable, mask_variable, missing, sample_dim
+    variable, mask_variable, missing, sample_dim, absent
         How to read X: see `distl1.read`.
     client
         A `distributed.Client`. By default the current one; with none, or False, threads.

@@ -89,7 +89,7 @@ def _value(given: Any, kind: Any) -> Any:
     if isinstance(given, list | tuple):
         parts = get_args(next(m for m in members if get_origin(m) in (list, tuple)))
         return [_value(item, parts[i % len(parts)]) for i, item in enumerate(given)] or None
-    if not isinstance(given, str) or str in members:
+    if not isinstance(given, str) or (str in members and float not in members):
         return given
     if type(None) in members and given.lower() == "none":
         return None

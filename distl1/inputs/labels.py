@@ -53,6 +53,8 @@ def to_frame(folded: Any, dims: tuple[str, ...], labels: dict[str, Coordinate]) 
         values = coord.values.astype(object) if dates else coord.values
         values = values.tolist() if values.dtype == object else values
         index = pandas.Index(values, name=coord.attrs.get("long_name"), tupleize_cols=False)
+        if "time_format" in coord.attrs:  # The frame had these dates as text.
+            return index.strftime(coord.attrs["time_format"])
         if "time_zone" in coord.attrs:
             return index.tz_localize("UTC").tz_convert(coord.attrs["time_zone"])
         return index.to_period(coord.attrs["period"]) if "period" in coord.attrs else index

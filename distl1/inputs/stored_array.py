@@ -10,6 +10,7 @@ import numpy as np
 from distl1.errors import JobError, explained
 from distl1.inputs.encoding import PLAIN, Encoding
 from distl1.inputs.layout import Layout
+from distl1.inputs.tables import ExcelTable, ParquetTable, TextTable
 
 Access = Literal["memory", "shared", "driver", "dask"]
 
@@ -26,6 +27,7 @@ class StoredArray:
     locations: tuple[str, ...] = ()
     sample_dim: str | int | None = None  # its format's custom, if that is not the first axis
     settled: bool = False  # imported: the array is d x n, whatever shape it stands for
+    table: TextTable | ExcelTable | ParquetTable | None = None  # where its cells are in its file
 
     @property
     def flat(self) -> bool:

@@ -19,7 +19,6 @@ class Option:
     check: Callable[[Any], Any] | None = None  # in place of the check of `type` and `least`
     metavar: str | None = None  # what follows the flag in the help, such as "LOW HIGH"
     blank: bool = False  # its text may be empty or a tab, unlike a name
-    group: str | None = None  # lets a caller pick related options
 
     @property
     def required(self) -> bool:
@@ -72,12 +71,12 @@ class Options:
     def to_json(self) -> dict[str, Any]:
         return {name: _as_json(getattr(self, name)) for name in self.definitions()}
 
-    def given(self, group: str | None = None) -> dict[str, Any]:
-        """The options that differ from their defaults, as JSON: all, or those of one group."""
+    def given(self) -> dict[str, Any]:
+        """The options that differ from their defaults, as JSON."""
         return {
             name: _as_json(getattr(self, name))
             for name, option in self.definitions().items()
-            if getattr(self, name) != option.default and group in (None, option.group)
+            if getattr(self, name) != option.default
         }
 
 

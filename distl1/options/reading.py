@@ -6,21 +6,34 @@ from typing import Any, Literal
 import numpy as np
 
 from distl1.errors import InputError
+from distl1.options.checks import conform
 from distl1.options.definition import Options, option
 
+_INFINITIES = (np.inf, -np.inf)
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
 def _missing(given: Any) -> list[float | str] | None:
-    """The values as strict JSON, which spells an infinity as text."""
+    """Numbers and words as strict JSON, which spells an infinity as text."""
     try:
-        numbers = [
-            int(item) if isinstance(item, int | np.integer) else float(item)
-            for item in np.ravel(np.array(given, object))
-        ]
+        items = [_number_or_word(item) for item in np.ravel(np.array(given, object))]
     except (TypeError, ValueError):
-        raise InputError(f"missing must be a number or several, not {given!r}") from None
-    return [str(n) if np.isinf(n) else n for n in numbers if not np.isnan(n)] or None
+        raise InputError(f"missing must be a number, a word or several, not {given!r}") from None
+    return [str(item) if item in _INFINITIES else item for item in items if item == item] or None
+
+
+def _number_or_word(item: Any) -> float | str:
+    try:
+        return int(item) if isinstance(item, int | np.integer) else float(item)
+    except ValueError:
+        if isinstance(item, str):
+            return item.strip()
+        raise
+
+
+def _label_columns(given: Any) -> list[str | int]:
+    columns = [given] if isinstance(given, str | int) else given
+    return conform("label_columns", columns, list[str | int])
 
 
 def _delimiter(given: Any) -> str:
@@ -34,25 +47,51 @@ def _delimiter(given: Any) -> str:
 class ReadOptions(Options):
     """The keyword arguments of `distl1.read`. None leaves the choice to the reader."""
 
-    variable: str | None = option("The data's name in a file of several arrays.", None)
+    variable: str | None = option("The data's name in a file of several arrays or sheets.", None)
     mask_variable: str | None = option(
         "The mask's name, in the mask's file or else in the source. '' for none.", None, blank=True
     )
-    missing: float | list[float] | None = option(
-        "A stored number that means missing.", None, check=_missing, metavar="VALUE"
+    missing: float | str | list[float | str] | None = option(
+        "A stored number, or a word in a table, that means missing.",
+        None,
+        check=_missing,
+        metavar="VALUE",
     )
     sample_dim: str | int | None = option(
         "The dimension, by name or number, whose indices become the columns.", None
     )
     delimiter: str | None = option(
-        "Text: one character, tab or space.", None, check=_delimiter, blank=True, group="table"
+        "Text: one character, tab or space.", None, check=_delimiter, blank=True
     )
-    decimal: Literal[".", ","] | None = option("Text: the decimal mark.", None, group="table")
-    encoding: str | None = option("Text: its encoding, such as cp1251.", None, group="table")
-    header: bool | None = option("Text: whether a line names the columns.", None, group="table")
+    decimal: Literal[".", ","] | None = option("Text: the decimal mark.", None)
+    encoding: str | None = option("Text: its encoding, such as cp1251.", None)
+    header: bool | None = option("Text, Excel: whether a line names the columns.", None)
     row_labels: bool | int | None = option(
-        "Text: whether column 1 names the rows.", None, least=0, group="table"
+        "Tables: whether column 1 names the rows.", None, least=0
     )
-    skip_rows: int | None = option(
-        "Text: lines to leave out at the top.", None, least=0, group="table"
+    skip_rows: int | None = option("Text, Excel: lines to leave out at the top.", None, least=0)
+    label_columns: list[str | int] | None = option(
+        "Tables: a column that labels the rows, whatever it holds.",
+        None,
+        check=_label_columns,
+        metavar="NAME",
     )
+    long: tuple[str | int, str | int, str | int] | None = option(
+        "A table with a line for each entry: these three columns, by name or by number from 0.",
+        None,
+        metavar="ROW COLUMN VALUE",
+    )
+    absent: Literal["missing", "zero"] | None = option(
+        "Sparse input: what an entry is that is not stored. For a long table, missing.", None
+    )
+
+    @property
+    def missing_numbers(self) -> tuple[float, ...]:
+        items = map(_number_or_word, np.ravel(np.array(self.missing or [], object)))
+        return tuple(item for item in items if not isinstance(item, str))
+
+    @property
+    def missing_words(self) -> frozenset[str]:
+        """In lower case, as they match in any."""
+        items = map(_number_or_word, np.ravel(np.array(self.missing or [], object)))
+        return frozenset(item.lower() for item in items if isinstance(item, str))

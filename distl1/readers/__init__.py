@@ -6,15 +6,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
-
 from distl1.errors import InputError, storage_errors
 from distl1.inputs.source import Source
 from distl1.inputs.stored_array import StoredArray
+from distl1.inputs.tables import frame_library
 from distl1.options import ReadOptions
-from distl1.readers import arrays, catalog
+from distl1.readers import arrays, catalog, sparse
 from distl1.readers.alignment import aligned
 from distl1.readers.catalog import Catalog
+from distl1.readers.tables import frames
 from distl1.storage import locations
 
 __all__ = ["open_source"]
@@ -26,7 +26,7 @@ def open_source(
     *,
     variable: str | None = None,
     mask_variable: str | None = None,
-    missing: float | Sequence[float] | None = None,
+    missing: float | str | Sequence[float | str] | None = None,
     sample_dim: str | int | None = None,
     delimiter: str | None = None,
     decimal: Literal[".", ","] | None = None,
@@ -34,6 +34,9 @@ def open_source(
     header: bool | None = None,
     row_labels: bool | int | None = None,
     skip_rows: int | None = None,
+    label_columns: str | int | Sequence[str | int] | None = None,
+    long: tuple[str | int, str | int, str | int] | None = None,
+    absent: Literal["missing", "zero"] | None = None,
 ) -> Source:
     """Open an array, a path, a glob or a URL as the input of `factorize`.
 
@@ -45,30 +48,40 @@ def open_source(
         Their names in a file that holds several. A `W` beside an `X` or `M` is the default mask,
         and `mask_variable=""` leaves it out.
     missing
-        A stored number, or several, that stands for a missing value.
+        A stored number or a table's word, or several, that stands for a missing value.
     sample_dim
         The name or number of the dimension that gives the columns. By default a matrix stays as
         it is, and a larger array is factored along `time`, or else along its first dimension.
     delimiter, decimal, encoding, header, row_labels, skip_rows
         For delimited text, where what is detected is wrong or ambiguous. `row_labels` may be the
         number of columns that label the rows.
+    label_columns
+        Columns of a table that label the rows whatever they hold, by name or by number from 0.
+    long
+        For a table with a line for each entry: the columns of its row, its column and its value.
+    absent
+        For sparse input: whether an entry that is not stored is "missing" or "zero". For a long
+        table it is missing by default.
     """
     chosen = ReadOptions.checked(locals())
-    options, text = chosen.given(), chosen.given("table")
+    options = chosen.given()
+    for_mask = replace(chosen, missing=None, long=None)
     if isinstance(X, Source):
         if options:
             raise InputError(f"the input is open already: pass {', '.join(options)} to distl1.read")
         return (
-            X if mask is None else Source(X.values, aligned(_open_mask(mask, None, {}), X.layout))
+            X
+            if mask is None
+            else Source(X.values, aligned(_open_mask(mask, None, for_mask), X.layout))
         )
 
-    weights = None if mask is None else _open_mask(mask, mask_variable or None, text)
-    with _opened(X, text, variable, mask_variable) as found:
+    weights = None if mask is None else _open_mask(mask, mask_variable or None, for_mask)
+    with _opened(X, chosen, variable, mask_variable) as found:
         values, companion = _choose(found, variable, mask_variable, mask is None)
     weights = weights or companion
-    values = _oriented(_checked(values, "data"), chosen.sample_dim)
-    if "missing" in options:
-        sentinels = (*values.encoding.missing, *map(_number, options["missing"]))
+    values = _oriented(_checked(_completed(values, chosen), "data"), chosen.sample_dim)
+    if chosen.missing_numbers:
+        sentinels = (*values.encoding.missing, *chosen.missing_numbers)
         values = replace(values, encoding=replace(values.encoding, missing=sentinels))
     places = {"X": _place(X)} | ({} if mask is None else {"mask": _place(mask)})
     origin = places | options if all(places.values()) else None
@@ -85,15 +98,15 @@ def _place(item: Any) -> str | None:
 
 
 @contextlib.contextmanager
-def _opened(item: Any, text: dict[str, Any], *names: str | None) -> Iterator[StoredArray | Catalog]:
+def _opened(item: Any, options: ReadOptions, *names: str | None) -> Iterator[StoredArray | Catalog]:
     if not _is_location(item):
-        yield arrays.open_object(item)
+        yield frames.open_frame(item, options) if frame_library(item) else arrays.open_object(item)
         return
     from distl1.readers import detection
 
     location = locations.normalise(item)
     with storage_errors("read", location, InputError):
-        yield detection.open_location(location, text, tuple(filter(None, names)))
+        yield detection.open_location(location, options, tuple(filter(None, names)))
 
 
 def _choose(
@@ -111,8 +124,8 @@ def _choose(
     return found[name].open(), None
 
 
-def _open_mask(mask: Any, name: str | None, text: dict[str, Any]) -> StoredArray:
-    with _opened(mask, text, name) as found:
+def _open_mask(mask: Any, name: str | None, options: ReadOptions) -> StoredArray:
+    with _opened(mask, options, name) as found:
         if not isinstance(found, StoredArray):
             found = found[catalog.choose_mask(found, name)].open()
         elif name is not None:
@@ -120,15 +133,18 @@ def _open_mask(mask: Any, name: str | None, text: dict[str, Any]) -> StoredArray
     return _checked(found, "mask")
 
 
-def _number(item: Any) -> float:
-    return int(item) if isinstance(item, int | np.integer) else float(item)
+def _completed(values: StoredArray, options: ReadOptions) -> StoredArray:
+    """Apply `absent`, and refuse the options that only a table's reader could have applied."""
+    if options.long and "pivoted" not in values.layout.attrs:
+        raise InputError("long applies to a table, and this input is none")
+    if options.missing_words and values.table is None and values.layout.kind != "table":
+        raise InputError(f"missing must be a number, as the input is no table: {options.missing}")
+    return sparse.resolved(values, options)
 
 
 def _checked(field: StoredArray, role: str) -> StoredArray:
-    if arrays.is_sparse(field.array):
-        if role != "mask":  # In a mask an absent entry can only mean 0.
-            raise InputError(arrays.SPARSE)
-        field = replace(field, array=np.asarray(field.array.todense()))
+    if role == "mask":  # There an absent entry can only mean 0.
+        field = sparse.resolved(field, ReadOptions(absent="zero"))
     shape, dtype = field.layout.shape, field.array.dtype
     if dtype.kind not in "biuf":
         kinds = {"c": "complex numbers", "U": "text", "S": "text", "T": "text"}

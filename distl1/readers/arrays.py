@@ -1,4 +1,4 @@
-"""Arrays that the user already holds: NumPy, masked, Dask, Zarr, xarray and pandas."""
+"""Arrays that the user already holds: NumPy, masked, Dask, Zarr and xarray."""
 
 import sys
 from dataclasses import replace
@@ -12,11 +12,7 @@ from distl1.inputs.labels import Coordinate
 from distl1.inputs.layout import Layout
 from distl1.inputs.stored_array import StoredArray
 from distl1.readers.catalog import Catalog, Entry
-
-SPARSE = (
-    "sparse input does not say whether its absent entries are zero or missing. If they are zero, "
-    "pass X.toarray(). If they are missing, also pass mask=(X != 0).toarray(), or put NaN there"
-)
+from distl1.readers.sparse import is_sparse
 
 
 def open_object(data: Any) -> StoredArray | Catalog:
@@ -36,10 +32,6 @@ def open_object(data: Any) -> StoredArray | Catalog:
         }
     if _is(data, "xarray", "DataArray"):
         return _labelled(data)
-    if _is(data, "pandas", "DataFrame"):
-        from distl1.readers import frames
-
-        return frames.open_frame(data)
     if _is(data, "h5py", "Dataset"):
         from distl1.readers import hdf5
 
@@ -66,7 +58,7 @@ def stored_at(data: Any) -> str | None:
 
 def in_memory(array: np.ndarray) -> StoredArray:
     if array.dtype == object and array.ndim:
-        array = from_objects(array)
+        array = _from_objects(array)
     elif not np.ma.isMaskedArray(array) and type(array) is not np.ndarray:
         filename = getattr(array, "filename", None)  # of a memory map
         field = in_memory(np.asarray(array))
@@ -74,16 +66,12 @@ def in_memory(array: np.ndarray) -> StoredArray:
     return StoredArray(array, Layout(array.shape))
 
 
-def is_sparse(data: Any) -> bool:
-    return type(data).__module__.startswith(("scipy.sparse", "sparse."))
-
-
 def _is(data: Any, module: str, name: str) -> bool:
     """`isinstance` without the import: nobody holds an object of a module that is not loaded."""
     return isinstance(data, getattr(sys.modules.get(module), name, ()))
 
 
-def from_objects(array: np.ndarray) -> np.ndarray:
+def _from_objects(array: np.ndarray) -> np.ndarray:
     """Numbers out of Python objects, with None and pandas' NA as NaN. Text is never parsed."""
     values = np.full(array.shape, np.nan)
     for index, item in np.ma.ndenumerate(array):
@@ -97,7 +85,7 @@ def from_objects(array: np.ndarray) -> np.ndarray:
 
 def _lazy(array: Any) -> StoredArray:
     if is_sparse(array._meta):
-        raise InputError(SPARSE)
+        raise InputError("a Dask array of sparse chunks is not read: pass X.compute() and absent=")
     if np.isnan(array.shape).any():
         array = array.copy().compute_chunk_sizes()
     return StoredArray(

@@ -6,26 +6,27 @@ import os
 import zipfile
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 from distl1.errors import InputError
 from distl1.inputs.stored_array import StoredArray
-from distl1.readers import hdf5, images, matlab, netcdf, numpy_files, text, video
+from distl1.options import ReadOptions
+from distl1.readers import hdf5, images, matlab, netcdf, numpy_files, video
 from distl1.readers.catalog import Catalog
 from distl1.readers.input_file import InputFile, suffix
+from distl1.readers.tables import delimited, excel, parquet
 from distl1.storage import locations
 
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
-_TABLE_ADVICE = "save it as CSV, or read it with pandas and pass the DataFrame"
+_TABLE_ADVICE = "save it as CSV, Parquet or .xlsx, or read it with pandas and pass the DataFrame"
 
 
 def open_location(
-    location: str, options: dict[str, Any], names: tuple[str, ...]
+    location: str, options: ReadOptions, names: tuple[str, ...]
 ) -> StoredArray | Catalog:
-    """`options` are for delimited text. `names` are variables that will be asked for."""
+    """`options` are for tables. `names` are variables that will be asked for."""
     fs, path = locations.filesystem(location)
     web = location.startswith("http")
     if (web or not fs.isfile(path)) and _is_zarr(location):
@@ -84,7 +85,7 @@ def _local_files(base: Path, pattern: str) -> list[str]:
     return [str(base / name) for name in names if not (base / name).is_dir()]
 
 
-def _open_file(file: InputFile, options: dict[str, Any]) -> StoredArray | Catalog:
+def _open_file(file: InputFile, options: ReadOptions) -> StoredArray | Catalog:
     with file.open() as stream:
         head = stream.read(2056)
     is_hdf5 = any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048))
@@ -93,7 +94,7 @@ def _open_file(file: InputFile, options: dict[str, Any]) -> StoredArray | Catalo
     if head.startswith(b"\x93NUMPY"):
         return numpy_files.open_npy(file)
     if head.startswith(b"PK\3\4"):
-        return _open_archive(file)
+        return _open_archive(file, options)
     if (head.startswith(b"MATLAB") or file.suffix == ".mat") and b"\0" in head:
         return matlab.open_file(file, is_hdf5)
     if head.startswith((b"CDF\1", b"CDF\2", b"CDF\5")):
@@ -106,9 +107,11 @@ def _open_file(file: InputFile, options: dict[str, Any]) -> StoredArray | Catalo
         return video.open_file(file)
     if file.suffix in (".npy", ".npz", ".h5", ".hdf5", *_NETCDF_SUFFIXES):
         raise ValueError(f"it is not a {file.suffix} file, or it is damaged")
-    if head.startswith((b"PAR1", b"ARROW1", b"\xd0\xcf\x11\xe0")):
+    if head.startswith(b"PAR1") and b"\0" in head:  # Text may start with a column PAR1.
+        return parquet.open_file(file, options)
+    if head.startswith((b"ARROW1", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"this kind of table is not supported: {_TABLE_ADVICE}")
-    return text.open_file(file, **options)
+    return delimited.open_file(file, options)
 
 
 def _suits_netcdf_library(file: InputFile) -> bool:
@@ -125,7 +128,7 @@ def _suits_netcdf_library(file: InputFile) -> bool:
     return not hdf5.has_readable_strings(file)
 
 
-def _open_archive(file: InputFile) -> StoredArray | Catalog:
+def _open_archive(file: InputFile, options: ReadOptions) -> StoredArray | Catalog:
     with file.open() as stream, zipfile.ZipFile(stream) as archive:
         names = archive.namelist()
     if any(name.endswith(".npy") for name in names):
@@ -134,5 +137,7 @@ def _open_archive(file: InputFile) -> StoredArray | Catalog:
         from distl1.readers import zarr_stores
 
         return zarr_stores.open_zip(file)
-    spreadsheet = file.suffix in (".xlsx", ".xlsm", ".ods")
+    if "xl/workbook.xml" in names:
+        return excel.open_file(file, options)
+    spreadsheet = file.suffix in (".xlsb", ".ods")
     raise ValueError(_TABLE_ADVICE if spreadsheet else "it is an archive: unpack it first")

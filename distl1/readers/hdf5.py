@@ -12,7 +12,7 @@ import numpy as np
 from distl1.errors import require
 from distl1.inputs.layout import Layout
 from distl1.inputs.stored_array import StoredArray
-from distl1.readers import cf
+from distl1.readers import anndata, cf
 from distl1.readers.catalog import Catalog
 from distl1.readers.input_file import InputFile
 from distl1.readers.lazy_arrays import Box
@@ -45,7 +45,8 @@ def open_file(file: InputFile) -> Catalog:
 
     with opened(file) as root:
         root.visititems(visit)
-    return cf.catalog(variables)
+        found = cf.catalog(variables)
+        return anndata.catalog(found, root, file.location) if anndata.is_anndata(root) else found
 
 
 def has_readable_strings(file: InputFile) -> bool:

@@ -10,9 +10,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from distl1.errors import InputError
 from distl1.inputs.stored_array import StoredArray
-from distl1.readers.arrays import SPARSE
+from distl1.readers import sparse
 from distl1.readers.catalog import Catalog, Entry
 from distl1.readers.input_file import InputFile
 from distl1.readers.lazy_arrays import Box, RawArray, Stateful, transposed
@@ -28,7 +27,7 @@ def open_npy(file: InputFile) -> StoredArray:
     return transposed(field) if fortran else field
 
 
-def open_npz(file: InputFile) -> Catalog:
+def open_npz(file: InputFile) -> StoredArray | Catalog:
     catalog = {}
     with file.open() as stream, zipfile.ZipFile(stream) as archive:
         for member in archive.infolist():
@@ -38,7 +37,7 @@ def open_npz(file: InputFile) -> Catalog:
                     opener = partial(_member, file, member, content.tell(), *header)
                 catalog[member.filename.removesuffix(".npy")] = Entry(shape, dtype, opener)
     if {"format", "shape", "data"} <= catalog.keys():  # what scipy.sparse.save_npz writes
-        raise InputError(SPARSE)
+        return sparse.open_npz(file)
     return catalog
 
 

@@ -12,7 +12,7 @@ from zarr.storage import FsspecStore, LocalStore, ZipStore
 from distl1.errors import InputError
 from distl1.inputs.layout import Layout
 from distl1.inputs.stored_array import StoredArray
-from distl1.readers import cf
+from distl1.readers import anndata, cf
 from distl1.readers.catalog import Catalog, Entry
 from distl1.readers.input_file import InputFile, access_to
 from distl1.readers.zarr_watch import WatchedArray
@@ -49,7 +49,8 @@ def open_node(
             for name, a in arrays.items()
             if name in ("X", "W")
         }
-    return cf.catalog({name: _variable(array, location) for name, array in arrays.items()})
+    found = cf.catalog({name: _variable(array, location) for name, array in arrays.items()})
+    return anndata.catalog(found, node, location) if anndata.is_anndata(node) else found
 
 
 def _arrays(group: Any, variables: tuple[str, ...]) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """NumPy's .npy and CSV, which are written from front to back."""
 
 import itertools
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from distl1.contiguity import contiguous
 from distl1.inputs.layout import Layout
 from distl1.writers.streaming import bands, slabs
+from distl1.writers.tables.cells import guarded
 
 
 def write_npy(matrix: Any, layout: Layout, path: str, name: str) -> None:
@@ -30,7 +30,7 @@ def write_csv(matrix: Any, layout: Layout, path: str, name: str) -> None:
     sizes = dict(zip(layout.dims, layout.shape, strict=True))
     levels = {dim: _levels(layout, dim, size, indexed) for dim, size in sizes.items()}
     heads = levels.pop(across)
-    names = [_cell(title) if title else "" for dim in levels.values() for title, _ in dim]
+    names = [guarded(title) if title else "" for dim in levels.values() for title, _ in dim]
     per_dim = (
         [",".join(c) + "," for c in zip(*(c for _, c in d), strict=True)] for d in levels.values()
     )
@@ -48,16 +48,7 @@ def write_csv(matrix: Any, layout: Layout, path: str, name: str) -> None:
 
 def _levels(layout: Layout, dim: str, size: int, indexed: bool) -> list[tuple[str, list[str]]]:
     found = layout.levels(dim) or ([(dim, np.arange(size))] if indexed else [])
-    return [(title, list(map(_cell, values))) for title, values in found]
-
-
-def _cell(label: Any) -> str:
-    """A label that a spreadsheet will not run as a formula."""
-    if isinstance(label, int | float | np.number) and not isinstance(label, np.timedelta64):
-        return str(label)
-    text = str(label)
-    guard = "'" if re.match(r"\s*[-=+@]|[\t\r]", text) else ""
-    return '"{}{}"'.format(guard, text.replace('"', '""'))
+    return [(title, list(map(guarded, values))) for title, values in found]
 
 
 def _rows(matrix: Any, path: str, gap: str) -> Iterator[str]:

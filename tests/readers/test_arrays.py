@@ -143,11 +143,6 @@ ONES = np.ones((2, 2))
         (ONES, {"sample_dim": 2}, "no sample dimension 2"),
         (ONES, {"variable": "X"}, "one array"),
         (ONES, {"missing": "NA"}, "must be a number"),
-        (scipy.sparse.csr_array(ONES), {}, "zero or missing.*toarray.*mask="),
-        (scipy.sparse.coo_matrix(ONES), {}, "zero or missing"),
-        (pd.DataFrame({"a": [1], "name": ["x"]}), {}, "column 'name'"),
-        (pd.DataFrame({"a": [1], "b": pd.Series(["2"], dtype=object)}), {}, "column 'b'"),
-        (pd.DataFrame({"when": pd.to_datetime(["2020"])}), {}, "make it the index"),
     ],
 )
 def test_bad_input_names_its_cause(X, options, cause):

@@ -226,7 +226,7 @@ def test_files_that_hold_no_matrix(tmp_path):
         "pickle.npy": "real numbers, not object",
         "sparse.npz": "zero or missing",
         "empty.csv": "is empty",
-        "table.parquet": "pandas",
+        "table.parquet": "Parquet",
         "noise.bin": "neither text nor",
     }.items():
         with pytest.raises(InputError, match=cause):

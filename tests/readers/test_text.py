@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from distl1.errors import InputError, InputWarning
-from distl1.readers import open_source, text
+from distl1.readers import open_source
+from distl1.readers.tables import assembly
 from tests.sources import numbers, restored, same, values
 
 pytestmark = pytest.mark.filterwarnings("error::distl1.errors.InputWarning")
@@ -52,6 +53,7 @@ AS_SAVED = {
     "title": "Readings of May 2020\n\n" + BARE,
     "empty rows": "Readings,,\n,,\n" + BARE + ",,\n,,\n",
     "preamble": "Run,7\nBy,Lab 2\n\na,b,c\n" + BARE,
+    "spaces and one tab": BARE.replace(",,", ",NA,").replace(",1e", "\t1e").replace(",", " "),
     "comments": "# made by a script, 2020\n" + BARE.replace("\n7", "\n#9,9,9\n7"),
     "spaces with a header": "a b c\n" + BARE.replace(",,", ",NA,").replace(",", " "),
     "R's write.table": '"a" "b" "c"\n"x y" 1.5 -2 1234.5\n"2" 0.25 NA 6\n"z" 7 8 0.001\n',
@@ -71,6 +73,9 @@ AS_SAVED = {
     "pandas without index": pd.DataFrame(MATRIX).to_csv(index=False),
     "pandas in German style": pd.DataFrame(MATRIX, columns=list("abc")).to_csv(
         sep=";", decimal=","
+    ),
+    "dates with spaces": (
+        "day,a,b,c\nJan 1 2000,1.5,-2,1234.5\nFeb 1 2000,0.25,,6\nMar 1 2000,7,8,0.001\n"
     ),
     "gzip": gzip.compress(BARE.encode(), mtime=0),
 }
@@ -132,6 +137,25 @@ EDGE_CASES = {
     ),
     "two label columns given": ("g,k,a\n7,1,5\n7,2,6\n", {"row_labels": 2}, [[5], [6]]),
     "truth values": ("a,b\nTrue,False\nFALSE,TRUE\n", {}, [[1, 0], [0, 1]]),
+    "spaced date and a number": ("date,n\nJan 1 2000,39\nFeb 1 2000,36\n", {}, [[39], [36]]),
+    "spaced date after a label": (
+        "sym,date,price\nX,Jan 1 2000,39.5\nX,Feb 1 2000,36\n",
+        {},
+        [[39.5], [36]],
+    ),
+    "spaced date and semicolons": ("s;day;p\nX;1 Jan 2000;9,5\nX;2 Jan 2000;6\n", {}, [[9.5], [6]]),
+    "header over spaces and commas": ("site n x\na 1 2,5\nb 3 4,5\n", {}, [[1, 2.5], [3, 4.5]]),
+    "missing word without a header": (
+        "ND,2\nnd,4\n5,6\n",
+        {"missing": "ND"},
+        [[nan, 2], [nan, 4], [5, 6]],
+    ),
+    "missing word like a number": ("1,5;9,9\n2;3\n", {"missing": "9,9"}, [[1.5, nan], [2, 3]]),
+    "replicates of one name": (
+        "g,a,a,b,b\np,1,2,1,2\nq,5,6,7,8\n",
+        {},
+        [[1, 2, 1, 2], [5, 6, 7, 8]],
+    ),
     "delimiter given": ("1:2\n3:4\n", {"delimiter": ":"}, [[1, 2], [3, 4]]),
 }
 
@@ -196,6 +220,16 @@ JUDGEMENTS = {
         "p,a,a\nq,x,y\nDate,,\nd,5,6\ne,7,8\n",
         "line 3: skipped as a second",
         [[5, 6], [7, 8]],
+    ),
+    "spaced dates without a header": (
+        "Jan 1 2000,39\nFeb 1 2000,36\n",
+        "--delimiter space",
+        [[39], [36]],
+    ),
+    "commas in a title": (
+        "Site, Oslo\nYear, 2020\n5 6 7\n8 9 1\n4 2 3\n",
+        "skipped as a title",
+        [[5, 6, 7], [8, 9, 1], [4, 2, 3]],
     ),
     "footer": (BARE + "Source: a survey\n", "line 4: skipped as a footer", MATRIX),
     "units": ("a,b,c\n[m],[s],[kg]\n" + BARE, "line 2: skipped as a second header", MATRIX),
@@ -294,10 +328,25 @@ def test_whatever_pandas_writes_is_read_right_or_refused(opened):
     assert refused <= 3
 
 
+@pytest.mark.parametrize("cell", ["7" * 10, "word ", '"word '], ids=["digits", "words", "quote"])
+@pytest.mark.parametrize("delimiter", [",", "\t"], ids=["comma", "tab"])
+def test_a_huge_cell_is_refused_with_the_limit(opened, cell, delimiter):
+    with pytest.raises(InputError, match="line 3: a cell is longer than 131,072 characters"):
+        opened(f"a,b\n1,2\n3,{cell * 2**15}\n".replace(",", delimiter))
+
+
+def test_a_wide_row_is_no_huge_cell_until_the_line_is_too_long(opened, monkeypatch):
+    content = ("1.5 7 " * 2**15 + "\n") * 2
+    assert opened(content).shape == (2, 2**16)
+    monkeypatch.setattr("distl1.readers.tables.lines.LONGEST_LINE", 1000)
+    with pytest.raises(InputError, match="line 1: too long: a line is limited to 1,000"):
+        opened(content)
+
+
 def test_a_long_file_goes_to_a_temporary_one(opened, tmp_path, monkeypatch):
     (scratch := tmp_path / "scratch").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(scratch))
-    monkeypatch.setattr(text, "BYTES_IN_MEMORY", 2**16)
+    monkeypatch.setattr(assembly, "BYTES_IN_MEMORY", 2**16)
     X = numbers(1500, 100)
     X[-1, 0] = 0.5  # The first decimal comma comes long after the lines that are sniffed.
     source = opened(

@@ -4,24 +4,12 @@ import itertools
 import re
 from collections.abc import Callable
 
-from distl1.readers.text.lines import Row, TextError, excerpt, note
-from distl1.readers.text.numbers import is_number, is_text, value
+from distl1.readers.tables.cells import is_number, is_text, value
+from distl1.readers.tables.labels import INDEX_NAME
+from distl1.readers.tables.lines import Row, TextError, excerpt, note
 
-_INDEX_NAME = re.compile(
-    r"(?i:|#|(.*[ _.-])?id|index|unnamed: 0(\.\d+)?|date|datetime|timestamp)|.*[a-z]I[dD]"
-)
-_LIKELY_INDEX_NAMES: tuple[str, ...] = (
-    "time",
-    "t",
-    "year",
-    "month",
-    "day",
-    "frame",
-    "step",
-    "no",
-    "no.",
-)
-_LIKELY_INDEX_NAMES += ("lat", "lon", "latitude", "longitude")
+_LIKELY_INDEX_NAMES = {"time", "t", "year", "month", "day", "frame", "step", "no", "no."}
+_LIKELY_INDEX_NAMES |= {"lat", "lon", "latitude", "longitude"}
 _DOUBT = "give --header if this line names the columns, or --no-header if it is data"
 
 
@@ -35,7 +23,7 @@ def is_header(rows: list[Row], labels: int) -> bool:
     if labels < words and _are_numbering(first.cells[words:]):
         return True
     names = first.cells[max(labels, 1) :]
-    named = _INDEX_NAME.fullmatch(corner) or corner.lower() in _LIKELY_INDEX_NAMES
+    named = INDEX_NAME.fullmatch(corner) or corner.lower() in _LIKELY_INDEX_NAMES
     known = named or _are_years(names)
     if any(map(is_text, names)) or (not labels and is_text(corner) and not known):
         text = next(filter(is_text, first.cells[labels:]))
@@ -96,7 +84,7 @@ def _stands_apart(first: Row, below: list[list[str]], labels: int) -> bool:
 def index_columns(header: Row, body: list[Row], leading: int) -> int:
     """How many columns on the left label the rows, if the first `leading` are known to."""
     names = header.cells
-    while leading < len(names) - 1 and _INDEX_NAME.fullmatch(names[leading]):
+    while leading < len(names) - 1 and INDEX_NAME.fullmatch(names[leading]):
         if leading and not all(row.cells[leading] for row in body):
             break
         leading += 1
@@ -107,7 +95,11 @@ def index_columns(header: Row, body: list[Row], leading: int) -> int:
         return words
     name, cells = names[leading], [row.cells[leading] for row in body]
     if (name.lower() in _LIKELY_INDEX_NAMES or counts_rows(cells)) and any(map(is_number, cells)):
-        advice = "end its name in _id" if leading else "give --row-labels"
+        advice = (
+            "name it in --label-columns, or end its name in _id,"
+            if leading
+            else "give --row-labels"
+        )
         note(header.line, f"column {name!r} is read as data: {advice} if it labels the rows")
     return leading
 

@@ -1,10 +1,14 @@
-"""From cells to numbers, with either decimal mark and with digits in groups."""
+"""What a cell holds: a gap, a word, or a number with either decimal mark and digits in groups."""
 
+import datetime
 import math
+import numbers
 import re
 from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any
 
-from distl1.readers.text.lines import Row, TextError
+from distl1.readers.tables.lines import Row, TextError
 
 _WORDS = ("", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "#n/a", "#na", "<na>", "\\n")
 MISSING = {*_WORDS, "missing", "-", "--", "\u2013", "\u2014", "?", "."}
@@ -27,6 +31,37 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
+_WITH_SYMBOL = re.compile(
+    r"(?=.*[%$\u20ac\u00a3(<>\u2264\u2265])"
+    r"[-+($\u20ac\u00a3<>=\u2264\u2265 ]*[\d.,]+[%$\u20ac\u00a3) ]*"
+)
+
+
+class _MissingWord(str):
+    """A cell that the user has said to mean missing. As a label it is still its own text."""
+
+
+def marked(cells: list[str], missing_words: frozenset[str]) -> list[str]:
+    if not missing_words:
+        return cells
+    return [_MissingWord(cell) if cell.lower() in missing_words else cell for cell in cells]
+
+
+def spelled(item: Any, decimal: str) -> str:
+    """A typed cell, of a spreadsheet or a frame, as delimited text would have it."""
+    if item is None or isinstance(item, str):
+        return item or ""
+    if isinstance(item, numbers.Real | Decimal) and not isinstance(item, numbers.Integral):
+        return "" if math.isnan(item) else repr(float(item)).replace(".", decimal)
+    if isinstance(item, datetime.datetime):
+        return str(item).removesuffix(" 00:00:00")
+    return str(item)
+
+
+def is_missing(cell: str) -> bool:
+    return type(cell) is _MissingWord or cell.lower() in MISSING
+
+
 def is_number(cell: str) -> bool:
     return bool(
         _NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell) or cell.lower() in _TRUTHS
@@ -34,12 +69,17 @@ def is_number(cell: str) -> bool:
 
 
 def is_text(cell: str) -> bool:
-    return cell.lower() not in MISSING and not is_number(cell)
+    return not is_missing(cell) and not is_number(cell)
+
+
+def is_word(cell: str) -> bool:
+    """12%, $5 or <0.1 is a number in a form that is not read, and must not pass for a label."""
+    return is_text(cell) and not _WITH_SYMBOL.fullmatch(cell)
 
 
 def value(cell: str, decimal: str) -> float | None:
     """None if the cell is no number with this decimal mark."""
-    if cell.lower() in MISSING:
+    if is_missing(cell):
         return math.nan
     if not _NUMBER[decimal].fullmatch(cell):
         return _TRUTHS.get(cell.lower())
@@ -78,7 +118,9 @@ def parse(row: Row, decimal: str, columns: list[int]) -> list[float]:
     """`columns` has the number that each cell's column goes by in the file."""
     cells, joined = row.cells, "\n".join(row.cells)
     if "_" not in joined and not (decimal == "," and "." in joined):  # `float` takes 1_0 as 10.
-        plain = cells if decimal == "." else [cell.replace(",", ".") for cell in cells]
+        plain = cells
+        if decimal == ",":
+            plain = ["" if type(cell) is _MissingWord else cell.replace(",", ".") for cell in cells]
         try:
             return [math.nan if cell in _COMMON_MISSING else float(cell) for cell in plain]
         except ValueError:
@@ -86,11 +128,13 @@ def parse(row: Row, decimal: str, columns: list[int]) -> list[float]:
     values = []
     for column, cell in zip(columns, cells, strict=True):
         if (number := value(cell, decimal)) is None:
-            advice = "empty it, or write NA, if the value is missing"
+            advice = "name it in --missing if it stands for a gap"
             if is_number(cell):
                 advice = f"the decimal mark elsewhere is {decimal!r} (see --decimal)"
             elif column == 1:
-                advice += " (--row-labels takes this column for labels)"
+                advice += ", or give --row-labels if the column labels the rows"
+            else:
+                advice += ", or its column in --label-columns if that labels the rows"
             shown = cell if len(cell) <= 40 else cell[:40] + "..."
             raise TextError(row.line, f"{shown!r} in column {column} is not a number: {advice}")
         values.append(number)

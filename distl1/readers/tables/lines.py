@@ -9,11 +9,15 @@ import lzma
 import re
 import warnings
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import IO, Any, NamedTuple
 
 from distl1.errors import InputWarning
+from distl1.inputs.tables import QUOTED, SPACES
+from distl1.readers.input_file import InputFile
 
-SPACES = " "  # as a delimiter: any run of spaces and tabs
+LONGEST_CELL = 2**17  # characters, which is the csv module's own limit
+LONGEST_LINE = 2**27
 
 Line = tuple[int, str]
 
@@ -26,7 +30,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _UNDECODED = re.compile("[\udc80-\udcff]")
-_QUOTED_OR_BARE = re.compile(r'"((?:[^"]|"")*)"(?!\S)|([^ \t\r\n]+)')
+_QUOTED_OR_BARE = re.compile(rf"({QUOTED})(?!\S)|([^ \t\r\n]+)")
 
 
 class TextError(ValueError):
@@ -34,6 +38,13 @@ class TextError(ValueError):
 
     def __init__(self, line: int, cause: str) -> None:
         super().__init__(f"line {line}: {cause}")
+
+
+class CellTooLong(TextError):
+    def __init__(self, line: int) -> None:
+        limit = f"{LONGEST_CELL:,} characters"
+        super().__init__(line, f"a cell is longer than {limit}, or a quote is never closed")
+        self.line = line
 
 
 class Row(NamedTuple):
@@ -49,42 +60,50 @@ def excerpt(row: Row) -> str:
     return repr(" ".join(row.cells[:8])[:60])
 
 
-def decode(stream: IO[bytes], encoding: str | None) -> Iterator[Line]:
-    """Every line, whatever the compression, the encoding and the line ends."""
-    head = _peek(stream)
-    for magic, module in _COMPRESSIONS.items():
-        if head.startswith(magic):
-            head = _peek(stream := module.open(stream))
-            break
+def find_codec(file: InputFile, encoding: str | None) -> str:
+    with file.open() as stream:
+        head = _decompressed(stream).read(1024)
     codec = next((name for mark, name in _MARKS.items() if head.startswith(mark)), encoding)
     if codec is None and head.count(0) > len(head) // 8:  # UTF-16 without its mark
         codec = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    codec = codecs.lookup(codec or "utf-8").name
+    return codecs.lookup(codec or "utf-8").name
+
+
+def raw_lines(file: InputFile, codec: str) -> Iterator[str]:
+    """The lines with their own ends, and with escapes for the bytes that `codec` does not know."""
     errors = "replace" if codec.startswith(("utf-16", "utf-32")) else "surrogateescape"
+    with file.open() as stream, io.TextIOWrapper(_decompressed(stream), codec, errors, "") as text:
+        for number, line in enumerate(iter(partial(text.readline, LONGEST_LINE + 1), ""), 1):
+            if len(line) > LONGEST_LINE:
+                limits = f"{LONGEST_LINE:,} characters, and a cell to {LONGEST_CELL:,}"
+                raise TextError(number, f"too long: a line is limited to {limits}")
+            yield line
+
+
+def _decompressed(stream: IO[bytes]) -> IO[bytes]:
+    head = stream.read(8)
+    stream.seek(0)
+    module = next((m for magic, m in _COMPRESSIONS.items() if head.startswith(magic)), None)
+    return module.open(stream) if module else stream
+
+
+def decode(file: InputFile, codec: str, encoding: str | None) -> Iterator[Line]:
+    """Every line, ending in a newline if it has an end. `encoding` is the user's word for it."""
     noted = False
-    for number, line in enumerate(_lines(stream, codec, errors), 1):
+    for number, line in enumerate(raw_lines(file, codec), 1):
+        if line.endswith(("\r", "\r\n")):
+            line = line.rstrip("\r\n") + "\n"
         if "\0" in line.rstrip("\0") or (number == 1 and re.search("[\1-\10\16-\31]", line)):
             raise TextError(number, "binary data, neither text nor a format that distl1 reads")
         if not line.isascii() and _UNDECODED.search(line):
             if encoding is not None:
                 raise TextError(number, f"this is not {encoding} text: give another --encoding")
             # Numbers are the same in every code page, so only labels are at stake.
-            line = line.encode(codec, errors).decode("cp1252", "replace")
+            line = line.encode(codec, "surrogateescape").decode("cp1252", "replace")
             if not noted:
                 note(number, "not UTF-8, so read as cp1252: give --encoding if labels look wrong")
             noted = True
         yield number, line.lstrip("\ufeff").rstrip("\0\x1a")
-
-
-def _lines(stream: IO[bytes], codec: str, errors: str) -> Iterator[str]:
-    with io.TextIOWrapper(stream, codec, errors) as text:
-        yield from text
-
-
-def _peek(stream: IO[bytes]) -> bytes:
-    head = stream.read(1024)
-    stream.seek(0)
-    return head
 
 
 def split(lines: Iterable[Line], delimiter: str) -> Iterator[Row]:
@@ -93,9 +112,11 @@ def split(lines: Iterable[Line], delimiter: str) -> Iterator[Row]:
         for number, text in lines:
             if '"' in text or not text.isascii():
                 found = _QUOTED_OR_BARE.findall(text)
-                cells = [bare.strip() or quoted.replace('""', '"') for quoted, bare in found]
+                cells = [bare.strip() or quoted[1:-1].replace('""', '"') for quoted, bare in found]
             else:
                 cells = text.split()
+            if len(text) > LONGEST_CELL and max(map(len, cells), default=0) > LONGEST_CELL:
+                raise CellTooLong(number)
             if cells:
                 yield Row(number, cells)
         return
@@ -111,5 +132,5 @@ def split(lines: Iterable[Line], delimiter: str) -> Iterator[Row]:
         for cells in csv.reader(texts(), delimiter=delimiter, skipinitialspace=True):
             yield Row(started[0], [cell.strip() for cell in cells])
             started.clear()
-    except csv.Error as error:
-        raise TextError(started[0], f"a quote is never closed ({error})") from None
+    except csv.Error:
+        raise CellTooLong(started[0]) from None

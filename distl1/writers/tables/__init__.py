@@ -1,0 +1,29 @@
+"""Giving a table back as it came, with new numbers in it."""
+
+from typing import Any
+
+from distl1.inputs.source import Source
+from distl1.inputs.tables import ExcelTable, ParquetTable, TextTable
+from distl1.writers.tables import copies, new_files
+from distl1.writers.tables.frames import frame_like
+from distl1.writers.tables.new_files import write_new
+
+__all__ = ["FORMATS", "frame_like", "write_like", "write_new"]
+
+FORMATS = tuple(new_files.WRITERS)
+
+
+def write_like(source: Source, matrix: Any, path: str, format: str) -> None:
+    """Write `source`'s table to a local file, with the d x n Dask array `matrix` for its numbers.
+
+    In the table's own format that is a copy in which only the cells that changed are replaced.
+    """
+    table = source.values.table
+    if isinstance(table, TextTable) and format in ("csv", "tsv" * (table.delimiter == "\t")):
+        copies.copy_text(table, copies.changes(source, matrix, path), path)
+    elif isinstance(table, ExcelTable) and format == "xlsx":
+        copies.copy_workbook(table, copies.changes(source, matrix, path), path)
+    elif isinstance(table, ParquetTable) and format == "parquet":
+        copies.copy_parquet(table, lambda: copies.changes(source, matrix, path), path)
+    else:
+        write_new(matrix, source.layout, path, format)
