@@ -167,7 +167,7 @@ class Factorization:
 
     def summary(self) -> dict[str, Any]:
         """The facts that `distl1 info` prints, ready for JSON."""
-        return describe_fit(self._job, self._solution, self._location)
+        return describe_fit(self._job, self._solution, self.layout, self._location)
 
     @property
     def plot(self) -> Any:

@@ -3,15 +3,22 @@
 from typing import Any
 
 from distl1.errors import storage_errors
+from distl1.inputs.layout import Layout
+from distl1.inputs.tables import label_names
 from distl1.readers import open_source
 from distl1.records import Solution
 from distl1.storage import locations
 from distl1.storage.checkpoint import read_checkpoint
 from distl1.storage.result import Job, read_header, read_result
 
+_NAMES_LISTED = 50
 
-def describe_fit(job: Job, solution: Solution, output: str | None) -> dict[str, Any]:
+
+def describe_fit(
+    job: Job, solution: Solution, layout: Layout, output: str | None
+) -> dict[str, Any]:
     return _describe_job("finished", job, output) | {
+        **_what_was_read(layout),
         "rank": solution.U.shape[1],
         "ridge": float(solution.ridge),
         "objective": float(solution.objective),
@@ -30,7 +37,7 @@ def describe_location(location: locations.Location, **read_options: Any) -> dict
     with storage_errors("read", location):
         header = None if read_options else read_header(location)
         if header and header.complete:
-            return describe_fit(header.job, read_result(location)[0], location)
+            return describe_fit(header.job, *read_result(location), location)
         if header:
             facts = _describe_job("unfinished", header.job, location) | {"iterations": 0}
             if snapshot := read_checkpoint(location):
@@ -47,7 +54,28 @@ def describe_location(location: locations.Location, **read_options: Any) -> dict
         "dtype": source.dtype.name,
         "chunks": None if source.access == "memory" else list(source.chunks),
         "mask": source.mask is not None,
+        **_what_was_read(source.layout),
     }
+
+
+def _what_was_read(layout: Layout) -> dict[str, Any]:
+    """Which array of a file it is, and which columns of a table are in the matrix or left out."""
+    facts: dict[str, Any] = {"variable": layout.name}
+    if layout.kind != "table":
+        return facts
+    read, labels = layout.line_labels("column"), label_names(layout, "row")
+    if "pivoted" in layout.attrs:
+        read, labels = (
+            [layout.name] if layout.name else None,
+            labels + label_names(layout, "column"),
+        )
+    return facts | {"columns_read": _some(read), "label_columns": _some(labels)}
+
+
+def _some(names: list[str] | None) -> list[str] | None:
+    if names and len(names) > _NAMES_LISTED:
+        return [*names[:_NAMES_LISTED], f"and {len(names) - _NAMES_LISTED:,} more"]
+    return names or None
 
 
 def _describe_job(state: str, job: Job, output: str | None) -> dict[str, Any]:

@@ -18,7 +18,7 @@ def command(
     reading: Given,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the output.")] = False,
 ) -> None:
-    """Copy images, video, NetCDF, MATLAB, HDF5, NumPy or text into a Zarr store."""
+    """Copy images, video, NetCDF, MATLAB, HDF5, NumPy or a table into a Zarr store."""
     from rich.console import Console
     from rich.progress import Progress
 

@@ -49,6 +49,13 @@ def label_positions(layout: Layout) -> list[int | None]:
     return [coord.attrs.get("position") for coord in layout.coords.values() if coord.dims == rows]
 
 
+def label_names(layout: Layout, dim: str) -> list[str]:
+    """The columns that a dimension's labels came from. One without a name goes by its number."""
+    levels = [coord.attrs for coord in layout.coords.values() if coord.dims == (dim,)]
+    names = (attrs.get("long_name", attrs.get("position")) for attrs in levels)
+    return [str(name) for name in names if name is not None]
+
+
 def number_positions(layout: Layout) -> list[int]:
     """Which of the table's columns each column of numbers was."""
     labels = set(label_positions(layout))

@@ -119,9 +119,12 @@ def _choose(
             raise InputError("the input holds one array, so there is no variable to choose")
         return found, None
     name = catalog.choose_data(found, variable, mask_variable)
+    data = found[name].open()
+    if data.layout.name is None and not data.settled:  # The summary says which it was.
+        data = replace(data, layout=replace(data.layout, name=name))
     if with_mask and (mask_name := mask_variable or catalog.companion_mask(found, name)):
-        return found[name].open(), _checked(found[catalog.find(found, mask_name)].open(), "mask")
-    return found[name].open(), None
+        return data, _checked(found[catalog.find(found, mask_name)].open(), "mask")
+    return data, None
 
 
 def _open_mask(mask: Any, name: str | None, options: ReadOptions) -> StoredArray:

@@ -38,7 +38,7 @@ def catalog(arrays: Catalog, root: Any, location: str | None) -> Catalog:
     for path, entry in found.items():
         if path in ("X", "raw/X") or path.rpartition("/")[0] == "layers":
             axes = names["obs"], names["raw/var" if path == "raw/X" else "var"]
-            found[path] = entry._replace(open=partial(_labelled, entry, path, arrays, axes))
+            found[path] = entry._replace(open=partial(_labelled, entry, arrays, axes))
     return found
 
 
@@ -59,15 +59,13 @@ def _open_sparse(
     return sparse.held(kind(parts, tuple(attrs["shape"])), location)
 
 
-def _labelled(
-    entry: Entry, path: str, arrays: Catalog, axes: tuple[str | None, str | None]
-) -> StoredArray:
+def _labelled(entry: Entry, arrays: Catalog, axes: tuple[str | None, str | None]) -> StoredArray:
     stored = entry.open()
     index, header = (
         _levels(arrays, axis, size) for axis, size in zip(axes, entry.shape, strict=True)
     )
     layout = table_layout(stored.array.shape, index, header) if index or header else stored.layout
-    return replace(stored, layout=replace(layout, name=path))
+    return replace(stored, layout=layout)
 
 
 def _levels(arrays: Catalog, path: str | None, size: int) -> list[Level]:

@@ -47,7 +47,7 @@ def _open_sheet(file: InputFile, title: str, options: ReadOptions) -> StoredArra
     if options.long:
         return grid.stored
     table = ExcelTable(open=file.open, sheet=title, lines=grid.lines, columns=grid.columns)
-    return replace(grid.stored, layout=replace(grid.stored.layout, name=title), table=table)
+    return replace(grid.stored, table=table)
 
 
 def _rows(file: InputFile, title: str, options: ReadOptions) -> list[Row]:
