@@ -37,7 +37,7 @@ def test_a_long_table_is_fitted_and_exported_with_its_labels(capsys, tmp_path, o
     assert (summary["columns_read"], summary["label_columns"]) == (["rating"], ["user", "item"])
     assert run(capsys, "export", out, tmp_path / "filled.csv", "--what=imputed")[0] == 0
     filled = pd.read_csv(tmp_path / "filled.csv", index_col="user").rename_axis(None)
-    pd.testing.assert_frame_equal(filled, matrix, check_dtype=False)
+    pd.testing.assert_frame_equal(filled, matrix.astype(float))
 
 
 def test_sparse_input_is_imported_with_its_answer(capsys, tmp_path):
