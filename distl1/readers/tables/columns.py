@@ -46,7 +46,7 @@ class Sorter:
 
     def numbers(self, columns: Iterable[Column]) -> Iterator[np.ndarray]:
         for position, column in enumerate(columns):
-            if self._is_label(position, column):
+            if self.is_label(position, column):
                 self.index.append(column.as_level().at(position))
             else:
                 self.positions.append(position)
@@ -54,7 +54,7 @@ class Sorter:
         if not self.positions:
             raise InputError("the table holds no numbers besides its labels")
 
-    def _is_label(self, position: int, column: Column) -> bool:
+    def is_label(self, position: int, column: Column) -> bool:
         if position in self.declared:
             return True
         if self.options.row_labels == 0:

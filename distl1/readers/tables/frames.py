@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from distl1.errors import InputError
 from distl1.inputs.layout import Layout
 from distl1.inputs.stored_array import StoredArray
 from distl1.inputs.tables import Level, frame_library
@@ -24,6 +25,8 @@ def open_frame(frame: Any, options: ReadOptions) -> StoredArray:
 
 
 def _open_pandas(frame: Any, options: ReadOptions) -> StoredArray:
+    if frame.empty:
+        raise InputError(f"the table is empty: its shape is {frame.shape}")
     if options.long:
         # A level of the index serves as well as a column, and comes after them in number.
         levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
@@ -31,15 +34,17 @@ def _open_pandas(frame: Any, options: ReadOptions) -> StoredArray:
         chosen = assembly.long_columns([item.name for item in series], options)
         row, column, value = (pandas_column(series[position]) for position in chosen)
         return columns.long_table(row, column, value, options)
-    sorter = Sorter(list(frame.columns), options)
-    numbers = list(sorter.numbers(pandas_column(column) for _, column in frame.items()))
-    plain = all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in frame.dtypes)
-    whole = plain and not sorter.index  # Then pandas may hand its own block over, uncopied.
-    matrix = frame.to_numpy(_common_type(numbers)) if whole else _stacked(numbers)
+    sorter, dtypes = Sorter(list(frame.columns), options), set(frame.dtypes)
+    plain = all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes)
+    if plain and not (sorter.declared or sorter.is_label(0, pandas_column(frame.iloc[:, 0]))):
+        # No other column can be a label, so pandas may hand its own block over, uncopied.
+        matrix, names = frame.to_numpy(np.result_type(*dtypes)), frame.columns
+    else:
+        matrix = _stacked(list(sorter.numbers(pandas_column(c) for _, c in frame.items())))
+        names = frame.columns[sorter.positions]
     counted = frame.index.names == [None] and np.array_equal(frame.index, np.arange(len(frame)))
     index = [] if counted and sorter.index else _pandas_levels(frame.index)
-    header = _pandas_levels(frame.columns[sorter.positions])
-    return assembly.wide_table(_in_memory(matrix), index + sorter.index, header)
+    return assembly.wide_table(_in_memory(matrix), index + sorter.index, _pandas_levels(names))
 
 
 def pandas_column(series: Any) -> Column:
@@ -116,12 +121,8 @@ def _polars_column(series: Any) -> Column:
     )
 
 
-def _common_type(numbers: list[np.ndarray]) -> np.dtype:
-    return np.result_type(*{column.dtype for column in numbers})
-
-
 def _stacked(numbers: list[np.ndarray]) -> np.ndarray:
-    return np.array(numbers, _common_type(numbers)).T
+    return np.array(numbers, np.result_type(*{column.dtype for column in numbers})).T
 
 
 def _in_memory(matrix: np.ndarray) -> StoredArray:
