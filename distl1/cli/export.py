@@ -8,13 +8,14 @@ import typer
 def command(
     result: Annotated[str, typer.Argument(help="The result store of a fit: a path or a URL.")],
     output: Annotated[
-        str, typer.Argument(help="Where to write. Its ending (.zarr .nc .npy .csv) is the format.")
+        str, typer.Argument(help="Where to write. Its ending, such as .nc or .csv, is the format.")
     ],
     what: Annotated[
         str, typer.Option(help="reconstruction, imputed, residual or outliers.")
     ] = "reconstruction",
     file_format: Annotated[
-        str | None, typer.Option("--format", help="zarr, netcdf, npy, csv, png or tiff.")
+        str | None,
+        typer.Option("--format", help="zarr, netcdf, npy, csv, tsv, parquet, xlsx, png or tiff."),
     ] = None,
     threshold: Annotated[
         float | None, typer.Option(help="The |residual| above which an entry is an outlier.")

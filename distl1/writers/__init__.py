@@ -8,7 +8,7 @@ from typing import Any
 from distl1.errors import InputError
 from distl1.inputs.layout import Layout
 from distl1.storage import locations
-from distl1.writers import datasets, flat_files, images
+from distl1.writers import datasets, flat_files, images, tables
 from distl1.writers.publish import FILE, Kind, published
 
 __all__ = ["write"]
@@ -20,9 +20,11 @@ _WRITERS: dict[str, tuple[_Writer, Kind]] = {
     "netcdf": (datasets.write_netcdf, FILE),
     "npy": (flat_files.write_npy, FILE),
     "csv": (flat_files.write_csv, FILE),
+    **{kind: (partial(tables.export, format=kind), FILE) for kind in ("tsv", "parquet", "xlsx")},
 }
 _FORMATS = {".zarr": "zarr", ".nc": "netcdf", ".nc4": "netcdf", ".npy": "npy", ".csv": "csv"}
 _FORMATS |= {".png": "png", ".tif": "tiff", ".tiff": "tiff"}
+_FORMATS |= {".tsv": "tsv", ".parquet": "parquet", ".xlsx": "xlsx"}
 
 
 def write(

@@ -50,7 +50,7 @@ def dates_of(source, dim):
 
 
 def test_the_same_matrix_and_labels_from_every_form(opened):
-    levels = [[11, 12, 13], DAYS.as_unit("us"), ["a", "b", "a"], ["é", "", "z, y"]]
+    levels = [[11, 12, 13], list(DAYS.as_unit("us")), ["a", "b", "a"], ["é", "", "z, y"]]
     index = pd.MultiIndex.from_arrays(levels, names=["sample_id", "day", "kind", "note"])
     expected = pd.DataFrame(MATRIX, index, ["x", "n", "ok"], float)
     pd.testing.assert_frame_equal(restored(opened(TABLE)), expected)

@@ -156,6 +156,11 @@ EDGE_CASES = {
         {},
         [[1, 2, 1, 2], [5, 6, 7, 8]],
     ),
+    "one header line given": (
+        "g,a,a,b,b\np,1,2,1,2\nq,5,6,7,8.5\n",
+        {"header": True},
+        [[1, 2, 1, 2], [5, 6, 7, 8.5]],
+    ),
     "delimiter given": ("1:2\n3:4\n", {"delimiter": ":"}, [[1, 2], [3, 4]]),
 }
 

@@ -184,7 +184,7 @@ def test_refusals(tmp_path):
     zarr.create_group(tmp_path / "fit.zarr", attributes={"distl1_result": {}})
     for shape, name, options, cause in [
         ((2, 2), "fit.zarr", {"overwrite": True}, "never replaced"),
-        ((2, 2), "out.xlsx", {}, "no known ending"),
+        ((2, 2), "out.docx", {}, "no known ending"),
         ((2, 2), "out", {"format": "gif"}, "no format 'gif'"),
         ((2, 2, 2), "out.png", {}, "name a folder"),
         ((2, 2, 2, 2), "out.tif", {}, "no picture"),

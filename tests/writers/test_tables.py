@@ -9,10 +9,11 @@ import pandas as pd
 import polars as pl
 import pytest
 
+from distl1 import writers
 from distl1.errors import InputError
 from distl1.readers import open_source
 from distl1.writers.tables import frame_like, write_like
-from tests.sources import read, same, values
+from tests.sources import read, restored, same, values
 from tests.table_forms import in_form
 
 pytestmark = pytest.mark.filterwarnings("ignore::distl1.errors.InputWarning")
@@ -173,6 +174,18 @@ def test_text_never_becomes_a_formula(tmp_path):
     assert {cell.data_type for cell in (*sheet["A"], sheet["B1"])} == {"s"}
     assert written(path, "csv", 12).read_text().splitlines()[1] == '"\'=1+1",12'
     same(read(tmp_path / "out.csv"), [[12], [2]])
+
+
+@pytest.mark.parametrize("ending", ["tsv", "xlsx", "parquet"])
+@pytest.mark.parametrize("dtype", [bool, np.float32], ids=["outliers", "numbers"])
+def test_a_view_is_exported_with_its_labels(tmp_path, ending, dtype):
+    days = pd.date_range("2020", periods=3, freq="h", tz="UTC", name="when")
+    matrix = np.array([[0.5, 0], [0, 2], [3, 1]], dtype)
+    layout = open_source(pd.DataFrame(matrix, days, ["a", "b"])).layout
+    writers.write(da.from_array(matrix, 2), layout, path := tmp_path / f"out.{ending}", name="view")
+    table = restored(open_source(path))
+    same(table, matrix)
+    assert (list(table.index), table.index.name, list(table)) == (list(days), "when", ["a", "b"])
 
 
 def test_what_a_sheet_cannot_hold_is_refused(tmp_path):

@@ -17,11 +17,16 @@ class Header:
     indexed: bool = False  # Its form shows that the first column labels the rows.
 
 
-def read_header(rows: list[Row], top: int, width: int, labels: int, nameless_index: bool) -> Header:
-    """The header around `rows[top]`, which names the columns best."""
+def read_header(
+    rows: list[Row], top: int, width: int, labels: int, *, nameless_index: bool, guess: bool
+) -> Header:
+    """The header around `rows[top]`, which names the columns best.
+
+    Without `guess`, no row or column that could be data is taken for a part of it.
+    """
     first, end = top, top + 1
     levels = [_padded([""] * nameless_index + rows[top].cells, width)]
-    while first and _is_level_above(rows[first - 1].cells, levels):
+    while guess and first and _is_level_above(rows[first - 1].cells, levels):
         first -= 1
         levels.insert(0, rows[first].cells)
     index_names, stacked = None, first < top or (top > 0 and _is_full(rows[top - 1].cells, width))
@@ -31,7 +36,7 @@ def read_header(rows: list[Row], top: int, width: int, labels: int, nameless_ind
         if stacked and is_text(cells[0]) and not any(cells[max(labels, 1) :]):
             index_names = cells
         elif _repeats(levels) and (
-            _is_text_row(cells, labels) or _numbers_groups(levels, cells, body)
+            _is_text_row(cells, labels) or _numbers_groups(levels, cells, body, guess)
         ):
             levels.append(cells)
             remark += ", and kept in the labels"
@@ -48,7 +53,7 @@ def read_header(rows: list[Row], top: int, width: int, labels: int, nameless_ind
         labels
         or index_names
         or (is_text(corner[-1]) and all(map(is_number, levels[-1][1:])))
-        or counts_rows([row.cells[0] for row in rows[end:]], least=2)
+        or (guess and counts_rows([row.cells[0] for row in rows[end:]], least=2))
     )
     names = [" ".join(filter(None, parts)) for parts in zip(*levels, strict=True)]
     titles = corner if indexed and all(corner) else [""] * len(levels)
@@ -93,7 +98,9 @@ def _is_text_row(cells: list[str], labels: int) -> bool:
     return not any(map(is_number, cells)) and (any(map(is_text, cells)) or set(cells) == {"-"})
 
 
-def _numbers_groups(levels: list[list[str]], cells: list[str], body: list[list[str]]) -> bool:
+def _numbers_groups(
+    levels: list[list[str]], cells: list[str], body: list[list[str]], guess: bool
+) -> bool:
     """Whether a row of numbers tells apart the columns that have one name, and so is no data."""
     if not all(cells[1:]):
         return False
@@ -110,4 +117,8 @@ def _numbers_groups(levels: list[list[str]], cells: list[str], body: list[list[s
         groups.setdefault(tuple(key), []).append(cell)
     runs = [tuple(run) for run in groups.values() if len(run) > 1]
     alike = len(runs) > 1 and len(set(runs)) == 1 and all(map(str.isdigit, runs[0]))
-    return alike and any(is_number(c) and not c.lstrip("-").isdigit() for row in body for c in row)
+    return (
+        guess
+        and alike
+        and any(is_number(c) and not c.lstrip("-").isdigit() for row in body for c in row)
+    )

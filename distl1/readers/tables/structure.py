@@ -57,7 +57,14 @@ def find_structure(rows: list[Row], options: ReadOptions) -> Structure:
         first_line = rows[start].line
     else:
         nameless_index = len(top.cells) == inner - 1 and any(row.cells[-1] for row in full)  # R's
-        header = headers.read_header(rows, rows.index(top), inner, leading, nameless_index)
+        header = headers.read_header(
+            rows,
+            rows.index(top),
+            inner,
+            leading,
+            nameless_index=nameless_index,
+            guess=not options.header,
+        )
         _check_title(rows[: header.first], inner, leading, has_header=True)
         first_line = rows[header.end - 1].line + 1
     body = [row for row in rows[header.end :] if len(row.cells) == inner]

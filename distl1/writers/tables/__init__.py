@@ -2,15 +2,21 @@
 
 from typing import Any
 
+from distl1.inputs.layout import Layout
 from distl1.inputs.source import Source
 from distl1.inputs.tables import ExcelTable, ParquetTable, TextTable
 from distl1.writers.tables import copies, new_files
 from distl1.writers.tables.frames import frame_like
 from distl1.writers.tables.new_files import write_new
 
-__all__ = ["FORMATS", "frame_like", "write_like", "write_new"]
+__all__ = ["FORMATS", "export", "frame_like", "write_like"]
 
 FORMATS = tuple(new_files.WRITERS)
+
+
+def export(matrix: Any, layout: Layout, path: str, name: str, format: str) -> None:
+    """A view with its labels. A table has no place for the view's `name`."""
+    write_new(matrix, layout, path, format)
 
 
 def write_like(source: Source, matrix: Any, path: str, format: str) -> None:
@@ -19,7 +25,9 @@ def write_like(source: Source, matrix: Any, path: str, format: str) -> None:
     In the table's own format that is a copy in which only the cells that changed are replaced.
     """
     table = source.values.table
-    if isinstance(table, TextTable) and format in ("csv", "tsv" * (table.delimiter == "\t")):
+    if isinstance(table, TextTable) and (
+        format == "csv" or (format, table.delimiter) == ("tsv", "\t")
+    ):
         copies.copy_text(table, copies.changes(source, matrix, path), path)
     elif isinstance(table, ExcelTable) and format == "xlsx":
         copies.copy_workbook(table, copies.changes(source, matrix, path), path)
