@@ -161,6 +161,11 @@ EDGE_CASES = {
         {"header": True},
         [[1, 2, 1, 2], [5, 6, 7, 8.5]],
     ),
+    "title over two nameless labels": (
+        "Run,by Lab,,\n,,a,b\n7,1,5,6\n8,2,3,4\n",
+        {},
+        [[5, 6], [3, 4]],
+    ),
     "delimiter given": ("1:2\n3:4\n", {"delimiter": ":"}, [[1, 2], [3, 4]]),
 }
 

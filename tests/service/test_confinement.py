@@ -82,7 +82,7 @@ def test_hdf5_may_not_refer_to_another_file(root, outside, check, refer, name):
         check(name)
 
 
-@pytest.mark.parametrize("content", [b"", b"1,2\n3,4\n" * 1000])
+@pytest.mark.parametrize("content", [b"", b"1,2\n3,4\n" * 1000], ids=["empty", "text"])
 def test_other_files_pass(root, check, content):
     (root / "X.csv").write_bytes(content)
     assert check("./X.csv") == str(root / "X.csv")

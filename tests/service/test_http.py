@@ -107,6 +107,13 @@ def test_submit_passes_on_how_to_read(service, api, client):
     assert same_factors(api.factors(job_id), distl1.factorize(SMALL, 2, missing=SMALL[0, 0]))
 
 
+def test_a_long_table_is_a_source(service, api, client):
+    (service.root / "long.csv").write_text("u,i,v\np,a,4\np,b,ND\nq,a,2\nq,b,1\nr,b,3\n")
+    options = ("--long", "u", "i", "v", "--missing", "ND", "--absent", "zero")
+    job_id = client("submit", "long.csv", "--rank", 1, "-o", "long.zarr", *options)[1].strip()
+    assert same_factors(api.factors(job_id), distl1.factorize([[4, None], [2, 1], [0, 3]], 1))
+
+
 def test_a_glob_and_a_folder_of_images_are_sources(service, api):
     (folder := service.root / "frames [1]").mkdir()
     for number in range(1, 5):

@@ -89,7 +89,8 @@ def _is_level_above(cells: list[str], levels: list[list[str]]) -> bool:
     width = len(levels[0])
     if len(cells) != width or not any(map(is_text, cells[1:])):
         return False
-    return _repeats(levels) or (_is_full(cells, width) and _repeats([cells]))
+    named = [label for label in zip(*levels, strict=True) if any(label)]
+    return len(set(named)) < len(named) or (_is_full(cells, width) and _repeats([cells]))
 
 
 def _is_text_row(cells: list[str], labels: int) -> bool:
