@@ -161,6 +161,12 @@ def test_a_header_of_two_rows(tmp_path, ending, second, index):
     pd.testing.assert_frame_equal(restored(open_source(path)), frame, check_index_type=False)
 
 
+def test_a_text_column_below_two_levels_of_names():
+    header = pd.MultiIndex.from_tuples([("site", ""), ("A", "x"), ("A", "y")])
+    table = restored(open_source(pd.DataFrame([["p", 1.5, 2]], columns=header)))
+    assert (table.index.name, list(table.index), list(table)) == ("site", ["p"], list(header[1:]))
+
+
 def test_numbers_as_objects_or_as_text():
     objects = [decimal.Decimal("1.5"), None, 3]
     same(

@@ -50,6 +50,8 @@ def _open_pandas(frame: Any, options: ReadOptions) -> StoredArray:
 def pandas_column(series: Any) -> Column:
     """A Series or an Index."""
     array, name, dtype = series.array, series.name, series.dtype
+    if isinstance(name, tuple):  # from several levels of column names
+        name = " ".join(filter(None, map(str, name)))
     if getattr(dtype, "tz", None) is not None:
         return Column(name=name, values=array.tz_convert(None).to_numpy(), time_zone=str(dtype.tz))
     if str(dtype).startswith("period"):
