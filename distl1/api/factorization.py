@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from distl1.api import views
-from distl1.api.inputs import input_locations, reopen_input
-from distl1.api.output import claim, refuse_overlap
+from distl1.api.inputs import input_locations, reopen_input, with_storage_options
+from distl1.api.output import claim
 from distl1.api.summary import describe_fit
 from distl1.display.fit_data import FitData
 from distl1.display.summary import html
 from distl1.errors import InputError, storage_errors
+from distl1.options import ReadOptions
 from distl1.options.checks import conform
 from distl1.storage import locations
 from distl1.storage.result import read_header, read_result
@@ -161,7 +162,7 @@ class Factorization:
         from distl1 import writers
 
         location, matrix = locations.normalise(path), self.matrix(what, threshold)
-        refuse_overlap(location, made_from(self))
+        locations.refuse_overlap(location, made_from(self))
         layout = self._layout_of(matrix)
         writers.write(matrix, layout, location, name=what, overwrite=overwrite, format=format)
 
@@ -223,9 +224,19 @@ def without_input(fit: Factorization) -> Factorization:
     return Factorization(fit._job, fit._solution, fit.layout, source=None, location=fit._location)
 
 
-def load(path: locations.Location, *, source: Any = None, mask: Any = None) -> Factorization:
-    """Open a result store. Pass `source` and `mask` if the input was in memory or has moved."""
-    location = locations.normalise(path)
+def load(
+    path: locations.Location,
+    *,
+    source: Any = None,
+    mask: Any = None,
+    storage_options: dict[str, Any] | None = None,
+) -> Factorization:
+    """Open a result store. Pass `source` and `mask` if the input was in memory or has moved.
+
+    `storage_options` are for fsspec, to read the result or its input at a URL.
+    """
+    options = ReadOptions.checked({"storage_options": storage_options}).storage_options
+    location = locations.with_options(locations.normalise(path), options)
     name = locations.redact(location)
     with storage_errors("read", location):
         header = read_header(location)
@@ -238,8 +249,9 @@ def load(path: locations.Location, *, source: Any = None, mask: Any = None) -> F
                 "with --resume"
             )
         solution, layout = read_result(location)
+    job = with_storage_options(header.job, location, options)
     if source is None and mask is None:
-        return Factorization(header.job, solution, layout, source=None, location=location)
-    opened = reopen_input(header.job, solution, layout, source, mask)
-    job = replace(header.job, origin=opened.origin or header.job.origin)
+        return Factorization(job, solution, layout, source=None, location=location)
+    opened = reopen_input(job, solution, layout, source, mask, options)
+    job = replace(job, origin=opened.origin or job.origin)
     return Factorization(job, solution, layout, source=opened, location=location)

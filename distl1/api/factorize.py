@@ -40,6 +40,7 @@ def factorize(
     missing: float | str | Sequence[float | str] | None = None,
     sample_dim: str | int | None = None,
     absent: Literal["missing", "zero"] | None = None,
+    storage_options: dict[str, Any] | None = None,
     client: Any = None,
     memory_limit: int | str | None = None,
     scratch: locations.Location | None = None,
@@ -59,7 +60,7 @@ def factorize(
     rank
         From 1 to min(d, n), or "auto" to choose it and the ridge on held-out entries.
     mask
-        W, of the same kinds and shape: 0 is missing, 1 observed, any other value >= 0 a weight.
+        W, of the same kinds, or broadcast: 0 is missing, 1 observed, any other value >= 0 a weight.
     method
         "robust" also sets gross outliers aside, "l1" does not, "dc" is Meng and Xu's algorithm.
     ridge, center
@@ -68,7 +69,7 @@ def factorize(
         Where to start: (U, V) or an earlier fit. The same seed gives the same result.
     max_iter, tol
         When to stop. Each method has its own defaults.
-    variable, mask_variable, missing, sample_dim, absent
+    variable, mask_variable, missing, sample_dim, absent, storage_options
         How to read X: see `distl1.read`.
     client
         A `distributed.Client`. By default the current one; with none, or False, threads.

@@ -1,18 +1,20 @@
 """Finding the input of a saved fit again."""
 
 import contextlib
-import os
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from distl1.api.views import low_rank
 from distl1.errors import InputError, InputWarning, JobError
+from distl1.inputs.encoding import PLAIN
 from distl1.inputs.layout import Layout
 from distl1.inputs.source import Source
-from distl1.readers import open_source
+from distl1.readers import is_named, open_as_fitted
 from distl1.records import Center, Solution
+from distl1.storage import locations
 from distl1.storage.result import Job
 
 _ADVICE = "pass it to load(path, source=..., mask=...), or with --source and --mask"
@@ -20,23 +22,26 @@ _MAX_DECODED = 2**24  # entries, for the line that is compared
 
 
 def reopen_input(
-    job: Job, solution: Solution, layout: Layout, X: Any = None, mask: Any = None
+    job: Job,
+    solution: Solution,
+    layout: Layout,
+    X: Any = None,
+    mask: Any = None,
+    storage_options: dict[str, Any] | None = None,
 ) -> Source:
     """Open the input as the fit did, with `X` and `mask` in place of the recorded ones."""
     arguments = dict(job.origin or {"missing": job.missing or None})
     if isinstance(X, Source):
         arguments = {}
-    elif X is not None and not isinstance(X, str | os.PathLike):
-        arguments = {key: arguments.get(key) for key in ("mask", "missing")}
-    arguments |= {key: value for key, value in (("X", X), ("mask", mask)) if value is not None}
+    elif X is not None and not is_named(X):
+        arguments = {key: arguments.get(key) for key in ("mask", "missing", "storage_options")}
+    given = {"X": X, "mask": mask, "storage_options": storage_options}
+    arguments |= {key: value for key, value in given.items() if value is not None}
     if "X" not in arguments:
         what = "it or its mask" if job.masked else "it"
         raise InputError(f"this needs the fit's input, but {what} was in memory: {_ADVICE}")
     try:
-        source = open_source(**arguments)
-        if source.layout.shape == layout.shape and source.layout.sample_axis != layout.sample_axis:
-            arguments["sample_dim"] = layout.sample_axis
-            source = open_source(**arguments)
+        source = open_as_fitted(layout, **arguments)
     except (InputError, JobError) as error:
         if X is not None:
             raise
@@ -47,9 +52,36 @@ def reopen_input(
         raise InputError(f"the fit is of a {job.shape} matrix, but this input is {source.shape}")
     if job.masked and source.mask is None:
         raise InputError(f"the fit had a mask: {_ADVICE}")
+    if layout.version == 1 and not isinstance(X, Source):
+        source = _decoded_as_by_release_0_1(source, job)
     with contextlib.suppress(InputError, JobError):  # Whatever needs that line will report it.
         _warn_if_changed(source, solution, job.settings.center)
     return source
+
+
+def with_storage_options(job: Job, result: str, options: dict[str, Any] | None) -> Job:
+    """The job, with options for its input's URLs. They stay in memory, also if it is saved again.
+
+    Options that opened the result are for no other protocol.
+    """
+
+    def located(place: Any) -> Any:
+        if isinstance(place, list):
+            return list(map(located, place))
+        suits = locations.protocol(result) in (None, locations.protocol(place))
+        return locations.with_options(place, options) if suits else place
+
+    places = {
+        key: located(item) for key, item in (job.origin or {}).items() if key in ("X", "mask")
+    }
+    return replace(job, origin=job.origin and job.origin | places)
+
+
+def _decoded_as_by_release_0_1(source: Source, job: Job) -> Source:
+    """It knew no valid range, and fewer fill values. Its views must show what it fitted."""
+    missing = tuple(float(item) if isinstance(item, str) else item for item in job.missing)
+    encoding = replace(source.values.encoding, missing=missing, valid=PLAIN.valid)
+    return replace(source, values=replace(source.values, encoding=encoding))
 
 
 def _warn_if_changed(source: Source, solution: Solution, center: Center | None) -> None:
@@ -79,5 +111,4 @@ def _warn_if_changed(source: Source, solution: Solution, center: Center | None) 
 
 def input_locations(job: Job, source: Source | None) -> list[str]:
     """What no output may overlap, without opening anything."""
-    recorded = [path for key, path in (job.origin or {}).items() if key in ("X", "mask")]
-    return [*recorded, *(source.locations if source else ())]
+    return [*locations.named_in(job.origin or {}), *(source.locations if source else ())]

@@ -27,19 +27,11 @@ SECONDS_BETWEEN_CHECKPOINTS = 2.0
 STAGING_FOLDER = ".staging"
 
 
-def refuse_overlap(output: str, inputs: Iterable[str]) -> None:
-    for location in inputs:
-        if locations.overlaps(output, location):
-            raise InputError(
-                locations.redact(f"the output {output} overlaps {location}, which it is made from")
-            )
-
-
 def inspect_output(
     location: str, inputs: Iterable[str], *, resume: bool, overwrite: bool
 ) -> Header | None:
     """The result that is at `location` now. Makes the checks that need no lock."""
-    refuse_overlap(location, inputs)
+    locations.refuse_overlap(location, inputs)
     name = locations.redact(location)
     with storage_errors("read", location):
         header = read_header(location)

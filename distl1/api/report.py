@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from distl1.api.factorization import Factorization, display_data, made_from
-from distl1.api.output import refuse_overlap
 from distl1.display import report
 from distl1.errors import InputError, storage_errors
 from distl1.storage import locations
@@ -11,7 +10,7 @@ from distl1.storage import locations
 
 def write_report(fit: Factorization, path: locations.Location, overwrite: bool = False) -> None:
     location = locations.normalise(path)
-    refuse_overlap(location, made_from(fit))
+    locations.refuse_overlap(location, made_from(fit))
     with storage_errors("write", location):
         if not locations.is_url(location) and Path(location).is_dir():
             raise InputError(f"{location} is a folder: name the HTML file to write")
@@ -19,6 +18,6 @@ def write_report(fit: Factorization, path: locations.Location, overwrite: bool =
             raise InputError(f"{locations.redact(location)} exists: replace it with --overwrite")
     page = report.page(display_data(fit))
     # Only now that the input is open are all its locations known, such as each file of a glob.
-    refuse_overlap(location, made_from(fit))
+    locations.refuse_overlap(location, made_from(fit))
     with storage_errors("write", location):
         locations.write_bytes(location, page.encode())

@@ -12,7 +12,8 @@ from distl1.execution import open_engine
 from distl1.inputs.layout import Layout
 from distl1.inputs.source import Source
 from distl1.methods import tasks
-from distl1.readers import open_source
+from distl1.readers import is_named, open_as_fitted
+from distl1.readers.arrays import from_list
 from distl1.records import Settings, Solution
 
 
@@ -32,22 +33,15 @@ def project(
 def open_samples(data: Any, mask: Any, fitted: Layout, options: dict[str, Any]) -> Source:
     """One sample, several in the fitted input's arrangement, or a d x m matrix."""
     data, mask = _as_batch(data, fitted), _as_batch(mask, fitted)
-    source = open_source(data, mask, **options)
-    found = source.layout
-    if len(found.shape) == len(fitted.shape) and not isinstance(data, Source):
-        named = found.kind == fitted.kind == "xarray" and fitted.sample_dim in found.dims
-        axis = found.dims.index(fitted.sample_dim) if named else fitted.sample_axis
-        if axis != found.sample_axis:
-            options = {"sample_dim": axis} | options
-            source = open_source(data, mask, **options)
+    source = open_as_fitted(fitted, data, mask, **options)
     _check_rows(source.layout, fitted)
     return source
 
 
 def _as_batch(data: Any, fitted: Layout) -> Any:
     """Give a single sample its sample dimension, and named dimensions the fitted order."""
-    if isinstance(data, list | tuple):
-        data = open_source([data]).values.array[0]  # Refuses ragged lists and text.
+    if isinstance(data, list | tuple) and not is_named(data):
+        data = from_list(data)
     if isinstance(data, Source) or not hasattr(data, "shape"):
         return data
     if hasattr(data, "expand_dims") and {*data.dims, fitted.sample_dim} == set(fitted.dims):

@@ -5,6 +5,7 @@ from typing import Any
 from distl1.errors import storage_errors
 from distl1.inputs.layout import Layout
 from distl1.inputs.tables import label_names
+from distl1.options import ReadOptions
 from distl1.readers import open_source
 from distl1.records import Solution
 from distl1.storage import locations
@@ -33,9 +34,10 @@ def describe_fit(
 
 def describe_location(location: locations.Location, **read_options: Any) -> dict[str, Any]:
     """A finished result, an unfinished one, or anything that can be fitted."""
-    location = locations.normalise(location)
+    options = ReadOptions.checked(read_options)
+    location = locations.with_options(locations.normalise(location), options.storage_options)
     with storage_errors("read", location):
-        header = None if read_options else read_header(location)
+        header = None if read_options.keys() - {"storage_options"} else read_header(location)
         if header and header.complete:
             return describe_fit(header.job, *read_result(location), location)
         if header:
@@ -78,10 +80,16 @@ def _some(names: list[str] | None) -> list[str] | None:
     return names or None
 
 
+def _named(place: str | list[str]) -> str:
+    if isinstance(place, str):
+        return locations.redact(place)
+    return locations.redact(place[0]) + f" and {len(place) - 1:,} more" * (len(place) > 1)
+
+
 def _describe_job(state: str, job: Job, output: str | None) -> dict[str, Any]:
     return {
         "state": state,
-        "source": job.origin and locations.redact(job.origin["X"]),
+        "source": job.origin and _named(job.origin["X"]),
         "output": output and locations.redact(output),
         "shape": list(job.shape),
         "dtype": job.dtype,

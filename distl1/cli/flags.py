@@ -78,6 +78,8 @@ def _flag_type(kind: Any) -> Any:
             return bool
         if get_origin(member) is list:
             return list[_flag_type(get_args(member)[0])]  # type: ignore[misc]
+        if get_origin(member) is dict:
+            return list[str]
         if get_origin(member) is tuple:
             return tuple[(str,) * len(get_args(member))]  # type: ignore[misc]
     return members[0] if members in ([int], [float]) else str
@@ -86,6 +88,8 @@ def _flag_type(kind: Any) -> Any:
 def _value(given: Any, kind: Any) -> Any:
     """What a flag's text stands for. Text that fits no type is left for the option's check."""
     members = alternatives(kind)
+    if any(get_origin(member) is dict for member in members):
+        return given or None
     if isinstance(given, list | tuple):
         parts = get_args(next(m for m in members if get_origin(m) in (list, tuple)))
         return [_value(item, parts[i % len(parts)]) for i, item in enumerate(given)] or None

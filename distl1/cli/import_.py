@@ -22,17 +22,18 @@ def command(
     from rich.console import Console
     from rich.progress import Progress
 
-    from distl1.api.output import refuse_overlap
     from distl1.readers import open_source
     from distl1.storage import locations
     from distl1.writers import importing
 
     location = locations.normalise(output)
     # Opening a video or a long text takes a while, so refuse what can be refused first.
-    refuse_overlap(location, [locations.normalise(item) for item in (source, mask) if item])
+    locations.refuse_overlap(
+        location, [locations.normalise(item) for item in (source, mask) if item]
+    )
     importing.check_output(location, overwrite)
     opened = open_source(source, mask, **reading)
-    refuse_overlap(location, opened.locations)
+    locations.refuse_overlap(location, opened.locations)
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("importing", total=1)

@@ -11,7 +11,7 @@ from distl1.options import ReadOptions, Settings
 from distl1.service.client import Client
 
 
-@with_flags(model=flags_of(Settings), reading=flags_of(ReadOptions))
+@with_flags(model=flags_of(Settings), reading=[o for o in flags_of(ReadOptions) if not o.secret])
 def command(
     *,
     source: Annotated[str, typer.Argument(help="The input, relative to the service's root.")],

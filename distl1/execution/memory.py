@@ -111,7 +111,7 @@ class MemoryModel:
         if source.mask is None:
             return max(in_codec, stored + decoded)
         itemsize, chunks = source.mask.array.dtype.itemsize, source.mask.chunks
-        if chunks == source.chunks or source.mask.access == "memory":
+        if chunks == source.chunks or source.mask.unit is None:
             in_flight = entries
         else:
             touched = math.prod(min(c, b) + b for b, c in zip(block, chunks, strict=True))

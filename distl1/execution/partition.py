@@ -23,13 +23,13 @@ def read_unit(source: Source) -> Shape:
 def read_cost(source: Source, grid: Grid) -> int:
     """The entries decoded in reading each block of a grid, counting every chunk that it touches."""
     cost = 0
-    for field in (source.values, source.mask):
-        if field is not None and field.access != "memory":
+    for stored in (source.values, source.mask):
+        if stored is not None and stored.unit is not None:
             touched = (
                 sum(-(-stop // size) - start // size for start, stop in pairwise(edges))
-                for edges, size in zip(grid, field.chunks, strict=True)
+                for edges, size in zip(grid, stored.chunks, strict=True)
             )
-            cost += math.prod(touched) * (math.prod(field.chunks) + _CHUNK_OVERHEAD)
+            cost += math.prod(touched) * (math.prod(stored.chunks) + _CHUNK_OVERHEAD)
     return cost
 
 

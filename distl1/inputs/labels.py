@@ -1,5 +1,7 @@
 """The labels along an input's dimensions, and putting them back on for xarray and pandas."""
 
+import datetime
+import re
 import warnings
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,6 +9,11 @@ from typing import Any
 import numpy as np
 
 from distl1.errors import require
+
+_TIME_NAMES = ("time", "date", "datetime", "timestamp")
+_PROJECTION_KEYS = {"grid_mapping_name", "crs_wkt", "spatial_ref", "GeoTransform"}
+_SINCE = re.compile(r"\s*\w+ +since +[-+]?\d", re.IGNORECASE)
+_DATE = re.compile(r"\d{4}([-/])\d\d(\1\d\d([ T].+)?)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +23,69 @@ class Coordinate:
     dims: tuple[str, ...]
     values: np.ndarray
     attrs: dict[str, Any] = field(default_factory=dict)
+    time_encoding: dict[str, str] | None = None  # the units and calendar that dates were stored in
+
+    @property
+    def counts_from_a_date(self) -> bool:
+        return bool(_SINCE.match(str(self.attrs.get("units"))))
+
+    @property
+    def is_time(self) -> bool:
+        """By its type, or by any of CF's three marks."""
+        return (
+            self.values.dtype.kind in "mM"
+            or self.counts_from_a_date
+            or "timedelta" in str(self.attrs.get("dtype"))  # xarray's mark on a duration
+            or str(self.attrs.get("axis")).upper() == "T"
+            or str(self.attrs.get("standard_name")) == "time"
+            or str(self.attrs.get("long_name")).lower() in _TIME_NAMES
+            or _as_dates(self.values) is not None
+        )
+
+    @property
+    def is_grid_mapping(self) -> bool:
+        """Whether it stands for a map projection, which its attributes describe."""
+        return not self.dims and bool(_PROJECTION_KEYS & self.attrs.keys())
+
+    def agrees_with(self, other: "Coordinate") -> bool:
+        """The same labels. Numbers may differ by a hundredth of a step, as float32 makes them."""
+        ours, theirs = self.values, other.values
+        kinds = {ours.dtype.kind, theirs.dtype.kind}
+        if ours.shape != theirs.shape:
+            return False
+        if "f" in kinds and kinds <= set("iuf") and np.isfinite(ours).any():
+            step = (float(np.nanmax(ours)) - float(np.nanmin(ours))) / max(ours.shape, default=1)
+            rounding = 2e-7 if np.float32 in (ours.dtype, theirs.dtype) else 1e-12
+            return bool(np.allclose(ours, theirs, rounding, step / 100, equal_nan=True))
+        return np.array_equal(ours, theirs) or list(map(str, ours.flat)) == list(
+            map(str, theirs.flat)
+        )
+
+    def positions(self) -> np.ndarray | None:
+        """Numbers as they are, dates in seconds since 1970. None for other labels, or with gaps."""
+        values = self.values if self.values.dtype.kind in "iufmM" else _as_dates(self.values)
+        if values is None:
+            return None
+        if values.dtype.kind == "M":
+            values = values - np.datetime64(0, "s")
+        positions = values / np.timedelta64(1, "s") if values.dtype.kind == "m" else values
+        return positions.astype(float) if np.isfinite(positions).all() else None
+
+
+def _as_dates(values: np.ndarray) -> np.ndarray | None:
+    """The dates that labels spell with the year first, if all of them do."""
+    if values.dtype.kind not in "OUT" or not values.size:
+        return None
+    dates = []
+    for label in map(str, values.flat):
+        if not (match := _DATE.fullmatch(label)):
+            return None
+        try:
+            date = datetime.datetime.fromisoformat(label.replace("/", "-") + "-01" * (not match[2]))
+        except ValueError:
+            return None
+        dates.append(date.replace(tzinfo=None) - (date.utcoffset() or datetime.timedelta()))
+    return np.array(dates, "M8[us]").reshape(values.shape)
 
 
 def to_data_array(folded: Any, dims: tuple[str, ...], labels: dict[str, Coordinate]) -> Any:
@@ -69,7 +139,7 @@ def to_frame(folded: Any, dims: tuple[str, ...], labels: dict[str, Coordinate]) 
 def shown(coord: Coordinate) -> np.ndarray:
     """The labels, with times as text."""
     values = coord.values
-    if " since " in str(coord.attrs.get("units")):
+    if coord.counts_from_a_date:
         values = _decoded(coord).values
     if values.dtype.kind != "M":
         return values

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from distl1.errors import InputError
+from distl1.inputs.encoding import PLAIN
 from distl1.inputs.layout import Layout
 from distl1.inputs.stored_array import Access, StoredArray
 
@@ -119,7 +120,8 @@ class _Decoder:
         gaps, weights = self.encoding.gaps(stored), None
         if mask is not None:
             unseen = self.mask_encoding.gaps(mask)
-            mask = self.mask_encoding.decode(mask, np.dtype(float), None) if self._packed else mask
+            if self.mask_encoding != PLAIN:
+                mask = self.mask_encoding.decode(mask, np.dtype(float), None)
             mask = np.ma.getdata(mask) if unseen is None else np.where(unseen, False, mask)
             gaps = mask == 0 if gaps is None else gaps | (mask == 0)
             if self.weighted and not ((mask == 1) | gaps).all():
@@ -143,10 +145,6 @@ class _Decoder:
             np.putmask(weights, np.isnan(values), 0)
         return values, weights
 
-    @property
-    def _packed(self) -> bool:
-        return self.mask_encoding.packed or self.mask_encoding.unsigned
-
     def _position(self, flags: np.ndarray, corner: tuple[int, int], transpose: bool) -> str:
         row, column = (np.argwhere(flags.T if transpose else flags)[0] + corner).tolist()
         text = f"row {row}, column {column}"
@@ -168,28 +166,28 @@ def _decode_block(
     return np.stack([values, ~np.isnan(values) if weights is None else weights])
 
 
-def as_dask(field: StoredArray, chunks: Any = None) -> Any:
-    """The stored numbers of a field as a d x n Dask array."""
+def as_dask(stored: StoredArray, chunks: Any = None) -> Any:
+    """The stored numbers as a d x n Dask array."""
     import dask.array as da
     from dask.delayed import delayed
 
-    if field.access == "dask":
-        matrix = field.array if field.flat else field.layout.unfold(field.array)
+    if stored.access == "dask":
+        matrix = stored.array if stored.flat else stored.layout.unfold(stored.array)
         # Filtering leaves empty chunks behind.
         return matrix.rechunk(chunks or tuple(tuple(filter(None, c)) for c in matrix.chunks))
-    shape = field.layout.matrix_shape
-    chunks = chunks or block_shape(shape, field.chunks, _LAZY_BLOCK_ENTRIES)
+    shape = stored.layout.matrix_shape
+    chunks = chunks or block_shape(shape, stored.chunks, _LAZY_BLOCK_ENTRIES)
     return da.map_blocks(
         _read_block,
-        delayed(field, traverse=False),  # One copy in the graph, and no hashing of the data.
+        delayed(stored, traverse=False),  # One copy in the graph, and no hashing of the data.
         chunks=da.core.normalize_chunks(chunks, shape),
-        meta=np.empty((0, 0), field.array.dtype),
-        dtype=field.array.dtype,
+        meta=np.empty((0, 0), stored.array.dtype),
+        dtype=stored.array.dtype,
     )
 
 
-def _read_block(field: StoredArray, block_info: Any = None) -> np.ndarray:
-    return field.read(*(slice(*ends) for ends in block_info[None]["array-location"]))
+def _read_block(stored: StoredArray, block_info: Any = None) -> np.ndarray:
+    return stored.read(*(slice(*ends) for ends in block_info[None]["array-location"]))
 
 
 def block_shape(shape: tuple[int, int], unit: tuple[int, int], entries: int) -> tuple[int, int]:

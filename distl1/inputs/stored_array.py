@@ -2,8 +2,8 @@
 
 import contextlib
 import math
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,11 @@ from distl1.inputs.layout import Layout
 from distl1.inputs.tables import ExcelTable, ParquetTable, TextTable
 
 Access = Literal["memory", "shared", "driver", "dask"]
+
+
+class SourceFile(NamedTuple):
+    location: str
+    attrs: dict[str, Any] | None = None  # global ones that the rest of its series does not share
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,13 +31,15 @@ class StoredArray:
     encoding: Encoding = PLAIN
     locations: tuple[str, ...] = ()
     sample_dim: str | int | None = None  # its format's custom, if that is not the first axis
-    settled: bool = False  # imported: the array is d x n, whatever shape it stands for
+    imported: bool = False  # the array is d x n, whatever shape it stands for
+    variable: str | None = None  # its path in a file of several arrays
+    files: tuple[SourceFile, ...] = ()  # that hold the numbers, in order; none for a Zarr store
     table: TextTable | ExcelTable | ParquetTable | None = None  # where its cells are in its file
 
     @property
     def flat(self) -> bool:
         """Whether the array is d x n already."""
-        return self.settled or (len(self.layout.shape) == 2 and self.layout.sample_axis == 1)
+        return self.imported or (len(self.layout.shape) == 2 and self.layout.sample_axis == 1)
 
     @property
     def masked(self) -> bool:
@@ -51,6 +58,13 @@ class StoredArray:
         first = next((axis for axis, size in enumerate(unit) if size > 1), len(unit) - 1)
         return unit[first] * math.prod(shape[first + 1 :]), columns
 
+    def with_missing(self, sentinels: tuple[float, ...]) -> "StoredArray":
+        """The same, where these stored numbers stand for gaps too."""
+        if getattr(self.array, "decodes", False):  # Only it still sees the stored numbers.
+            return replace(self, array=self.array.with_missing(sentinels))
+        missing = (*self.encoding.missing, *sentinels)
+        return replace(self, encoding=replace(self.encoding, missing=missing))
+
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         """A block of stored numbers. The slices have both ends and are not empty."""
         problem = (
@@ -61,10 +75,10 @@ class StoredArray:
         places = self.locations
         with explained(problem + places[0], JobError) if places else contextlib.nullcontext():
             if self.flat:
-                return self._get((rows, columns))
+                return self.box((rows, columns))
             return self._flattened(rows.start, rows.stop, columns)
 
-    def _get(self, box: tuple[slice, ...]) -> np.ndarray:
+    def box(self, box: tuple[slice, ...]) -> np.ndarray:
         block = self.array[box]
         return block.compute() if self.access == "dask" else block
 
@@ -82,5 +96,5 @@ class StoredArray:
         box = [slice(first[i], last[i] + 1) for i in range(split + 1)]
         box += [slice(0, size) for size in shape[split + 1 :]]
         box.insert(axis, columns)
-        block = np.moveaxis(self._get(tuple(box)), axis, -1)
+        block = np.moveaxis(self.box(tuple(box)), axis, -1)
         return block.reshape(-1, block.shape[-1])[start % slab :][: stop - start]

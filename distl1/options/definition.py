@@ -19,6 +19,7 @@ class Option:
     check: Callable[[Any], Any] | None = None  # in place of the check of `type` and `least`
     metavar: str | None = None  # what follows the flag in the help, such as "LOW HIGH"
     blank: bool = False  # its text may be empty or a tab, unlike a name
+    secret: bool = False  # it may hold credentials or name a host, so no job of the service has it
 
     @property
     def required(self) -> bool:

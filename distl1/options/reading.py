@@ -1,5 +1,7 @@
 """The options that say how to read an input."""
 
+import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -34,6 +36,23 @@ def _number_or_word(item: Any) -> float | str:
 def _label_columns(given: Any) -> list[str | int]:
     columns = [given] if isinstance(given, str | int) else given
     return conform("label_columns", columns, list[str | int])
+
+
+def _storage_options(given: Any) -> dict[str, Any] | None:
+    """A mapping, or a flag's texts. No error shows them, as they may be secret."""
+    if isinstance(given, Mapping) and all(isinstance(key, str) for key in given):
+        return dict(given) or None
+    options: dict[str, Any] = {}
+    try:
+        for text in given if isinstance(given, list) else [given]:
+            if text.lstrip().startswith("{"):
+                options |= json.loads(text)
+                continue
+            key, value = text.split("=", 1)
+            options[key] = {"true": True, "false": False}.get(value.lower(), value)
+    except (AttributeError, ValueError):
+        raise InputError("storage_options must be a dict, KEY=VALUE or a JSON object") from None
+    return options or None
 
 
 def _delimiter(given: Any) -> str:
@@ -83,6 +102,13 @@ class ReadOptions(Options):
     )
     absent: Literal["missing", "zero"] | None = option(
         "Sparse input: what an entry is that is not stored. For a long table, missing.", None
+    )
+    storage_options: dict[str, Any] | None = option(
+        "For fsspec, to read a URL: anon=true opens a public bucket. Or a JSON object.",
+        None,
+        check=_storage_options,
+        metavar="KEY=VALUE",
+        secret=True,
     )
 
     @property

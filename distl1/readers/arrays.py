@@ -2,58 +2,71 @@
 
 import sys
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from distl1.errors import InputError, require
+from distl1.errors import InputError
 from distl1.inputs.labels import Coordinate
 from distl1.inputs.layout import Layout
 from distl1.inputs.stored_array import StoredArray
-from distl1.readers.catalog import Catalog, Entry
+from distl1.readers.catalog import Catalog
 from distl1.readers.sparse import is_sparse
+
+_ZARR_TYPES = [("zarr", "Array"), ("zarr", "Group"), ("zarr.abc.store", "Store")]
+_ZARR_TYPES += [("zarr.storage", "StorePath"), ("fsspec", "FSMap")]
 
 
 def open_object(data: Any) -> StoredArray | Catalog:
     """One array, or several to choose from."""
     if isinstance(data, np.ndarray):
         return in_memory(data)
-    if _is(data, "zarr", "Array") or _is(data, "zarr", "Group"):
+    if _is_zarr(data):
         from distl1.readers import zarr_stores
 
-        return zarr_stores.open_node(data)
+        return zarr_stores.open_node(zarr_stores.as_node(data))
     if _is(data, "dask.array", "Array"):
         return _lazy(data)
-    if _is(data, "xarray", "Dataset"):
-        return {
-            str(name): Entry(array.shape, array.dtype, partial(_labelled, array))
-            for name, array in data.data_vars.items()
-        }
-    if _is(data, "xarray", "DataArray"):
-        return _labelled(data)
+    if _is(data, "xarray", "Dataset") or _is(data, "xarray", "DataArray"):
+        from distl1.readers import xarray_objects
+
+        whole = _is(data, "xarray", "Dataset")
+        return xarray_objects.open_dataset(data) if whole else xarray_objects.open_array(data)
+    if _is(data, "pandas", "Series"):  # as a mask, whose labels say where it belongs
+        index = Coordinate(dims=("index",), values=data.index.to_numpy())
+        layout = Layout(shape=data.shape, dims=index.dims, coords={"index": index})
+        return replace(in_memory(data.to_numpy()), layout=layout)
     if _is(data, "h5py", "Dataset"):
         from distl1.readers import hdf5
 
         return hdf5.open_dataset(data)
     if is_sparse(data):
-        return StoredArray(data, Layout(data.shape))
+        return StoredArray(array=data, layout=Layout(data.shape))
+    return in_memory(from_list(data))
+
+
+def from_list(data: Any) -> np.ndarray:
+    """Nested lists, or anything else that NumPy can make an array of."""
     try:
         array = np.asanyarray(data)
     except (TypeError, ValueError) as error:
         raise InputError(f"the input is no rectangular array of numbers: {error}") from error
     if array.dtype == object and not array.ndim:
         raise InputError(f"expected an array, a table, a path or a URL, not {type(data).__name__}")
-    return in_memory(array)
+    return array
 
 
 def stored_at(data: Any) -> str | None:
-    """The path or URL of an open Zarr array or group."""
-    if not (_is(data, "zarr", "Array") or _is(data, "zarr", "Group")):
+    """The path or URL of a Zarr array, group or store."""
+    if not _is_zarr(data):
         return None
     from distl1.readers import zarr_stores
 
-    return zarr_stores.shared_location(data)
+    return zarr_stores.shared_location(zarr_stores.as_node(data))
+
+
+def _is_zarr(data: Any) -> bool:
+    return any(_is(data, module, name) for module, name in _ZARR_TYPES)
 
 
 def in_memory(array: np.ndarray) -> StoredArray:
@@ -61,9 +74,9 @@ def in_memory(array: np.ndarray) -> StoredArray:
         array = _from_objects(array)
     elif not np.ma.isMaskedArray(array) and type(array) is not np.ndarray:
         filename = getattr(array, "filename", None)  # of a memory map
-        field = in_memory(np.asarray(array))
-        return replace(field, locations=(str(filename),)) if filename else field
-    return StoredArray(array, Layout(array.shape))
+        stored = in_memory(np.asarray(array))
+        return replace(stored, locations=(str(filename),)) if filename else stored
+    return StoredArray(array=array, layout=Layout(array.shape))
 
 
 def _is(data: Any, module: str, name: str) -> bool:
@@ -89,7 +102,11 @@ def _lazy(array: Any) -> StoredArray:
     if np.isnan(array.shape).any():
         array = array.copy().compute_chunk_sizes()
     return StoredArray(
-        array, Layout(array.shape), "dask", array.chunksize, locations=_read_by(array)
+        array=array,
+        layout=Layout(array.shape),
+        access="dask",
+        unit=array.chunksize,
+        locations=_read_by(array),
     )
 
 
@@ -101,55 +118,5 @@ def _read_by(array: Any) -> tuple[str, ...]:
         if str(name).startswith("original-")
         for task in layer.values()
     )
-    fields: Any = (open_object(source) for source in sources if _is(source, "zarr", "Array"))
-    return tuple(location for field in fields for location in field.locations)
-
-
-class _LazyVariable:
-    """An xarray variable that is still in its file."""
-
-    def __init__(self, variable: Any) -> None:
-        self.variable, self.shape, self.dtype = variable, variable.shape, variable.dtype
-
-    def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
-        return self.variable[box].to_numpy()
-
-
-def _labelled(array: Any) -> StoredArray:
-    from distl1.readers import cf
-    from distl1.storage import locations
-
-    layout = _layout_of(array)
-    if array.chunks is not None or array.variable._in_memory:
-        field: Any = open_object(array.data)
-    else:
-        unit = array.encoding.get("preferred_chunks") or {array.dims[0]: 1}
-        box = tuple(unit.get(dim, size) for dim, size in array.sizes.items())
-        field = StoredArray(_LazyVariable(array.variable), layout, "driver", box)
-    # Attributes such as _FillValue are still there if xarray was told not to decode.
-    encoding, attrs = cf.split_attrs(layout.attrs, field.array.dtype)
-    file = array.encoding.get("source")
-    return replace(
-        field,
-        layout=replace(layout, shape=field.layout.shape, attrs=attrs),
-        encoding=encoding,
-        locations=(locations.normalise(file),) if file else field.locations,
-    )
-
-
-def _layout_of(array: Any) -> Layout:
-    coords = {}
-    for name, coord in array.coords.items():
-        index = array.xindexes.get(name)
-        if len(levels := list(getattr(getattr(index, "index", None), "names", ()))) > 1:
-            if name in array.dims:  # A stacked dimension is rebuilt from its levels.
-                continue
-            coord = coord.assign_attrs(stacked_level=levels.index(name))
-        variable = coord.variable.to_base_variable()
-        if variable.size and type(variable.values.flat[0]).__module__.startswith("cftime"):
-            variable = require("xarray", "netcdf").coders.CFDatetimeCoder().encode(variable)
-        dims = tuple(map(str, variable.dims))
-        coords[str(name)] = Coordinate(dims, np.asarray(variable.values), dict(variable.attrs))
-    name = None if array.name is None else str(array.name)
-    dims = tuple(map(str, array.dims))
-    return Layout(array.shape, 1, dims, coords, dict(array.attrs), name, "xarray")
+    arrays: Any = (open_object(source) for source in sources if _is(source, "zarr", "Array"))
+    return tuple(location for stored in arrays for location in stored.locations)

@@ -44,7 +44,7 @@ def choose_data(catalog: Catalog, variable: str | None, mask_variable: str | Non
 def choose_mask(catalog: Catalog, mask_variable: str | None) -> str:
     if mask_variable is not None:
         return find(catalog, mask_variable)
-    names = _matrices(catalog)
+    names = _matrices(catalog) or _matrices(catalog, least_ndim=1)
     return MASK_NAME if MASK_NAME in names else _only(catalog, names, "--mask-variable")
 
 
@@ -61,11 +61,11 @@ def find(catalog: Catalog, name: str) -> str:
     return name.lstrip("/")
 
 
-def _matrices(catalog: Catalog) -> list[str]:
+def _matrices(catalog: Catalog, least_ndim: int = 2) -> list[str]:
     return [
         name
         for name, entry in catalog.items()
-        if len(entry.shape) >= 2 and entry.dtype.kind in "biufc" and not entry.auxiliary
+        if len(entry.shape) >= least_ndim and entry.dtype.kind in "biufc" and not entry.auxiliary
     ]
 
 

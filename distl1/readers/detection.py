@@ -2,90 +2,112 @@
 
 import contextlib
 import glob
-import os
 import zipfile
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
 from distl1.errors import InputError
 from distl1.inputs.stored_array import StoredArray
 from distl1.options import ReadOptions
-from distl1.readers import hdf5, images, matlab, netcdf, numpy_files, video
-from distl1.readers.catalog import Catalog
-from distl1.readers.input_file import InputFile, suffix
+from distl1.readers import hdf5, images, listing, matlab, netcdf, numpy_files, series, video
+from distl1.readers.catalog import Catalog, Entry
+from distl1.readers.input_file import InputFile
 from distl1.readers.tables import delimited, excel, parquet
 from distl1.storage import locations
+from distl1.storage.locations import suffix
 
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 _TABLE_ADVICE = "save it as CSV, Parquet or .xlsx, or read it with pandas and pass the DataFrame"
 
 
-def open_location(
-    location: str, options: ReadOptions, names: tuple[str, ...]
-) -> StoredArray | Catalog:
-    """`options` are for tables. `names` are variables that will be asked for."""
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """What a reader may need to know besides where its file is."""
+
+    options: ReadOptions
+    variables: tuple[str, ...] = ()  # that will be asked for
+    as_pages: bool = False  # A TIFF is only its pages, as in release 0.1.
+    in_series: bool = False
+
+
+def open_location(location: str, request: Request) -> StoredArray | Catalog:
+    """A file, a Zarr store, or the files of a folder or a glob."""
     fs, path = locations.filesystem(location)
-    web = location.startswith("http")
-    if (web or not fs.isfile(path)) and _is_zarr(location):
+    web, name = location.startswith("http"), locations.redact(location)
+    if (web or not fs.isfile(path)) and is_zarr(location):
         from distl1.readers import zarr_stores
 
-        return zarr_stores.open_location(location, names)
+        return zarr_stores.open_location(location, request.variables)
     # A web server answers for a folder as for a file.
-    if fs.isfile(path) and not (web and not suffix(location) and _lists_images(location)):
-        return _open_file(InputFile(location).seekable(), options)
+    if fs.isfile(path) and not (web and not suffix(location) and _lists_data(location)):
+        return _open_file(InputFile(location).seekable(), request)
+    if request.in_series:
+        raise InputError(f"{name} {'is a folder' if fs.isdir(path) else 'does not exist'}")
     if fs.isdir(path):
-        return images.open_many(location, _walk(location), location)
-    if not glob.has_magic(locations.redact(location)):
+        found = listing.by_name(listing.walk(location), location)
+        if not (files := listing.of_one_kind(found, prefer_images=request.as_pages)):
+            only = f", only {listing.some(list(found))}: name one file" if found else ""
+            raise InputError(f"{name} is no Zarr store and has no images or arrays{only}")
+        return _in_folder(_open_many(files, request), location)
+    if not glob.has_magic(name):
         with contextlib.suppress(FileNotFoundError):
             fs.info(path)  # Raises the cause if it is rather a refusal or a broken connection.
-        raise InputError(f"{locations.redact(location)} does not exist")
-    if not (found := matches(location)):
-        raise InputError(f"no file matches {locations.redact(location)}")
-    if len(found) == 1 and suffix(found[0]) not in images.SUFFIXES:
-        return _open_file(InputFile(found[0]).seekable(), options)
-    return images.open_many(location, found, None)
+        raise InputError(f"{name} does not exist")
+    if not (found := listing.by_name(listing.matches(location))):
+        raise InputError(f"no file matches {name}")
+    files = listing.of_one_kind(found, prefer_images=request.as_pages) or found
+    return _open_many(files, request)
 
 
-def _is_zarr(location: str) -> bool:
+def open_list(files: list[str], request: Request) -> StoredArray | Catalog:
+    if repeated := [file for file, count in Counter(files).items() if count > 1]:
+        raise InputError(f"{locations.redact(repeated[0])} is in the list more than once")
+    return _open_many(listing.by_name(files), request)
+
+
+def _open_many(files: dict[str, str], request: Request) -> StoredArray | Catalog:
+    if all(suffix(file) in images.SUFFIXES for file in files.values()):
+        if pictures := images.open_many(files, as_pages=request.as_pages):
+            return pictures
+    elif len(files) == 1:
+        return open_location(next(iter(files.values())), request)
+    return series.open_series(
+        files, partial(open_location, request=replace(request, in_series=True))
+    )
+
+
+def _in_folder(found: StoredArray | Catalog, folder: str) -> StoredArray | Catalog:
+    """The folder stands for its files, except where a link leads out of it."""
+
+    def located(stored: StoredArray) -> StoredArray:
+        links = (file for file in stored.locations if Path(file).is_symlink())
+        return replace(stored, locations=(folder, *links))
+
+    def opened(entry: Entry) -> StoredArray:
+        return located(entry.open())
+
+    if isinstance(found, StoredArray):
+        return located(found)
+    return {name: entry._replace(open=partial(opened, entry)) for name, entry in found.items()}
+
+
+def is_zarr(location: str) -> bool:
     if locations.redact(location) != location and "?" in location:
         return False  # A signed URL names one file.
     return any(locations.exists(locations.join(location, name)) for name in ZARR_MARKERS)
 
 
-def _lists_images(location: str) -> bool:
-    return "?" not in location and any(suffix(f) in images.SUFFIXES for f in _walk(location))
+def _lists_data(location: str) -> bool:
+    return "?" not in location and any(map(listing.kind_of, listing.walk(location)))
 
 
-def _walk(folder: str) -> list[str]:
-    """The files under a folder, without hidden ones."""
-    if not locations.is_url(folder):
-        return _local_files(Path(folder), "**")
-    fs, path = locations.filesystem(folder)
-    found = (file.removeprefix(path).lstrip("/") for file in fs.find(path))
-    return [locations.join(folder, name) for name in found if name and "/." not in f"/{name}"]
-
-
-def matches(pattern: str) -> list[str]:
-    """The files that a glob names, without hidden ones."""
-    if locations.is_url(pattern):
-        fs, path = locations.filesystem(pattern)
-        found = fs.glob(path, detail=True)
-        visible = (name for name in found if not name.rpartition("/")[2].startswith("."))
-        return [fs.unstrip_protocol(name) for name in visible if found[name]["type"] == "file"]
-    # The longest part that exists is no pattern, even if a folder has brackets in its name.
-    base = next(parent for parent in Path(pattern).parents if parent.is_dir())
-    return _local_files(base, os.path.relpath(pattern, base))
-
-
-def _local_files(base: Path, pattern: str) -> list[str]:
-    names = glob.glob(pattern, root_dir=base, recursive=True)  # noqa: PTH207 (skips hidden files)
-    return [str(base / name) for name in names if not (base / name).is_dir()]
-
-
-def _open_file(file: InputFile, options: ReadOptions) -> StoredArray | Catalog:
+def _open_file(file: InputFile, request: Request) -> StoredArray | Catalog:
+    options = request.options
     with file.open() as stream:
         head = stream.read(2056)
     is_hdf5 = any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048))
@@ -102,10 +124,10 @@ def _open_file(file: InputFile, options: ReadOptions) -> StoredArray | Catalog:
     if is_hdf5:
         return (netcdf if _suits_netcdf_library(file) else hdf5).open_file(file)
     if file.suffix in images.SUFFIXES:
-        return images.open_file(file)
+        return images.open_file(file, as_pages=request.as_pages, in_series=request.in_series)
     if file.suffix in video.SUFFIXES:
         return video.open_file(file)
-    if file.suffix in (".npy", ".npz", ".h5", ".hdf5", *_NETCDF_SUFFIXES):
+    if file.suffix in (".npy", ".npz", ".h5", ".hdf5", *listing.NETCDF_SUFFIXES):
         raise ValueError(f"it is not a {file.suffix} file, or it is damaged")
     if head.startswith(b"PAR1") and b"\0" in head:  # Text may start with a column PAR1.
         return parquet.open_file(file, options)
@@ -119,7 +141,7 @@ def _suits_netcdf_library(file: InputFile) -> bool:
 
     It also crashes the process on the strings of a file that is open already, as in xarray.
     """
-    if file.suffix not in _NETCDF_SUFFIXES:
+    if file.suffix not in listing.NETCDF_SUFFIXES:
         return False
     if not find_spec("h5py"):
         return True

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,15 @@ from distl1.readers.lazy_arrays import Box
 from distl1.storage import locations
 from distl1.storage.layout import plain_attrs
 
-_INTERNAL = ("DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST", "CLASS", "NAME", "_Netcdf4")
+_INTERNAL: tuple[str, ...] = (
+    "DIMENSION_LIST",
+    "DIMENSION_LABELS",
+    "REFERENCE_LIST",
+    "CLASS",
+    "NAME",
+    "_Netcdf4",
+)
+_INTERNAL += ("_NCProperties", "_nc3_strict")
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
@@ -41,11 +48,13 @@ def open_file(file: InputFile) -> Catalog:
         if getattr(node, "shape", None) is None:
             return
         if _BARE_DIMENSION not in str(node.attrs.get("NAME")):
-            variables[path] = _variable(node, partial(replace, stored(file, node)))
+            variables[path] = _variable(
+                node, partial(file.chunked_array, _Dataset(file, node), node.chunks)
+            )
 
     with opened(file) as root:
         root.visititems(visit)
-        found = cf.catalog(variables)
+        found = cf.catalog(variables, _attrs(root))
         return anndata.catalog(found, root, file.location) if anndata.is_anndata(root) else found
 
 
@@ -67,27 +76,46 @@ def open_dataset(dataset: Any) -> StoredArray:
     file = dataset.file.filename
     places = (locations.normalise(file),) if Path(file).is_file() else ()
     unit = dataset.chunks or (1, *dataset.shape[1:])
-    bare = partial(StoredArray, dataset, Layout(dataset.shape), "driver", unit, locations=places)
-    return cf.decoded({dataset.name: _variable(dataset, bare)}, dataset.name)
+    bare = partial(
+        StoredArray,
+        array=dataset,
+        layout=Layout(dataset.shape),
+        access="driver",
+        unit=unit,
+        locations=places,
+    )
+    return cf.decoded({dataset.name: _variable(dataset, bare)}, dataset.name, {})
 
 
 def stored(file: InputFile, dataset: Any) -> StoredArray:
-    return file.stored_array(_Dataset(file, dataset), dataset.chunks)
+    return file.chunked_array(_Dataset(file, dataset), dataset.chunks)
 
 
 def _variable(dataset: Any, opener: Any) -> cf.Variable:
     dims = [axis[0].name.rpartition("/")[2] if len(axis) else axis.label for axis in dataset.dims]
     if dataset.is_scale and dataset.ndim == 1:
         dims = [dataset.name.rpartition("/")[2]]
-    attrs = {key: dataset.attrs[key] for key in dataset.attrs if not key.startswith(_INTERNAL)}
-    for key, value in attrs.items():
-        if np.shape(value) == (1,):  # as NetCDF keeps a scalar
-            attrs[key] = value = value[0]
-        if np.asarray(value).dtype.kind not in "iuf":
-            attrs |= plain_attrs({key: value})
-    names = tuple(dims) if all(dims) else ()
-    netcdf = "_NCProperties" in dataset.file.attrs
-    return cf.Variable(dataset.shape, dataset.dtype, names, attrs, opener, netcdf)
+    return cf.Variable(
+        shape=dataset.shape,
+        dtype=dataset.dtype,
+        dims=tuple(dims) if all(dims) else (),
+        attrs=_attrs(dataset),
+        open=opener,
+        netcdf="_NCProperties" in dataset.file.attrs,
+    )
+
+
+def _attrs(node: Any) -> dict[str, Any]:
+    attrs: dict[str, Any] = {}
+    for key in node.attrs:
+        if key.startswith(_INTERNAL):
+            continue
+        with contextlib.suppress(OSError, TypeError):  # It has a type that NumPy lacks.
+            value = node.attrs[key]
+            value = value[0] if np.shape(value) == (1,) else value  # as NetCDF keeps a scalar
+            numeric = np.asarray(value).dtype.kind in "iuf"
+            attrs |= {key: value} if numeric else plain_attrs({key: value})
+    return attrs
 
 
 class _Dataset:

@@ -1,5 +1,6 @@
 """Decoding one image file at its full depth."""
 
+import itertools
 import re
 from typing import IO, Any, NamedTuple
 
@@ -14,6 +15,7 @@ TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _DEEP_MODES = {"1": "?", "I": "i4", "F": "f4", "I;16": "u2", "I;16L": "u2", "I;16B": "u2"}
 _NETPBM = re.compile(rb"P([2356])" + rb"(?:\s|#[^\n]*\n)+(\d+)" * 3 + rb"\s")
 _ORIENTATION = 0x0112
+_GEO_TAGS = ("ModelPixelScaleTag", "ModelTiepointTag", "ModelTransformationTag", "GDAL_METADATA")
 
 
 class Header(NamedTuple):
@@ -24,6 +26,7 @@ class Header(NamedTuple):
     frames: int = 1
     pages: tuple[int, ...] = ()  # of a TIFF that has previews between its frames
     missing: tuple[float, ...] = ()
+    geo: bool = False  # a TIFF that only GDAL reads in full
 
 
 def picture_layout(
@@ -31,20 +34,29 @@ def picture_layout(
 ) -> Layout:
     """For pictures along `dim`, or for a single one."""
     dims = (*filter(None, [dim]), "y", "x", "channel")[: len(shape)]
-    attrs = {"bits_per_sample": 8 * dtype.itemsize} if dtype in (np.uint8, np.uint16) else {}
-    return Layout(shape, 1, dims, coords, attrs, kind="xarray")
+    return Layout(shape=shape, dims=dims, coords=coords, attrs=picture_attrs(dtype), kind="xarray")
+
+
+def picture_attrs(dtype: np.dtype) -> dict[str, Any]:
+    """What an export to PNG takes its scale from."""
+    return {"bits_per_sample": 8 * dtype.itemsize} if dtype in (np.uint8, np.uint16) else {}
 
 
 def inspect(stream: IO[bytes]) -> Header:
     """What `decode` will give, without decoding."""
-    head = _head(stream)
+    head, geo = _head(stream), False
     if head.startswith(TIFF_MAGIC):
         with open_tiff(stream) as tiff:
             if not needs_pillow(tiff.pages[0]):
-                return _inspect_tiff(tiff)
+                return _inspect_tiff(tiff)._replace(geo=_is_geotiff(tiff))
+            geo = _is_geotiff(tiff)
     if match := _NETPBM.match(head):
         kind, width, height, largest = map(int, match.groups())
-        return Header((height, width), 1 if kind in (2, 5) else 3, np.min_scalar_type(largest))
+        return Header(
+            size=(height, width),
+            channels=1 if kind in (2, 5) else 3,
+            dtype=np.min_scalar_type(largest),
+        )
     with _pillow(stream) as image:
         size = image.size[::-1]
         if image.format in ("JPEG", "MPO", "WEBP") and image.getexif().get(_ORIENTATION, 1) > 4:
@@ -52,13 +64,33 @@ def inspect(stream: IO[bytes]) -> Header:
         frames = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
         if _is_deep_png(head):
             alpha = bool(head[25] & 4) or "transparency" in image.info
-            return Header(size, 3 if head[25] & 2 else 1, np.dtype("u2"), alpha, frames)
+            return Header(
+                size=size,
+                channels=3 if head[25] & 2 else 1,
+                dtype=np.dtype("u2"),
+                alpha=alpha,
+                frames=frames,
+            )
         grey = image.mode in ("L", "LA", *_DEEP_MODES)
         if image.mode == "P" and frames == 1:
             grey = not np.ptp(np.reshape(image.getpalette(), (-1, 3)), axis=1).any()
         dtype = np.dtype(_DEEP_MODES.get(image.mode, "u1"))
         alpha = image.has_transparency_data and image.mode not in _DEEP_MODES
-        return Header(size, 1 if grey else 3, dtype, alpha, frames)
+        return Header(
+            size=size, channels=1 if grey else 3, dtype=dtype, alpha=alpha, frames=frames, geo=geo
+        )
+
+
+def _is_geotiff(tiff: Any) -> bool:
+    """GDAL reads one page, with its mask and its previews. Further pages make it a stack."""
+    first, others = tiff.pages[0], itertools.islice(tiff.pages, 1, None)
+    marked = first.is_geotiff or any(tag in first.tags for tag in _GEO_TAGS)
+    marked = marked or (len(tiff.pages) > 1 and tiff.pages[1].keyframe.is_mask)
+    return marked and not any(map(_is_frame, others))
+
+
+def _is_frame(page: Any) -> bool:
+    return not (page.keyframe.is_reduced or page.keyframe.is_mask)
 
 
 def _inspect_tiff(tiff: Any) -> Header:
@@ -66,18 +98,18 @@ def _inspect_tiff(tiff: Any) -> Header:
     alpha = any(kind in (1, 2) for kind in page.extrasamples)
     frames, pages = tiff.series[0].size // page.size, []
     if len(tiff.pages) > frames:
-        pages = [other for other in tiff.pages if not other.keyframe.is_reduced]
+        pages = [other for other in tiff.pages if _is_frame(other)]
         if any((other.shape, other.dtype) != (page.shape, page.dtype) for other in pages):
             raise ValueError("its pages differ in size or bit depth")
     nodata = float(page.tags.valueof("GDAL_NODATA", "nan"))  # of a GeoTIFF
     return Header(
-        (page.imagelength, page.imagewidth),
-        page.samplesperpixel - alpha,
-        page.dtype,
-        alpha,
-        len(pages) or frames,
-        tuple(other.index for other in pages),
-        () if np.isnan(nodata) else (nodata,),
+        size=(page.imagelength, page.imagewidth),
+        channels=page.samplesperpixel - alpha,
+        dtype=page.dtype,
+        alpha=alpha,
+        frames=len(pages) or frames,
+        pages=tuple(other.index for other in pages),
+        missing=() if np.isnan(nodata) else (nodata,),
     )
 
 
@@ -122,10 +154,12 @@ def _decode(stream: IO[bytes], header: Header, frames: range) -> list[np.ndarray
     return pictures
 
 
-def open_tiff(stream: IO[bytes]) -> Any:
-    """This file alone: OME and Micro-Manager metadata can point to others."""
+def open_tiff(stream: IO[bytes], ome_xml: str | None = None) -> Any:
+    """This file alone: its own OME and Micro-Manager metadata can point to others."""
     tifffile = require("tifffile", "images")
-    return tifffile.TiffFile(stream, is_ome=False, is_mmstack=False, is_ndtiff=False)
+    stream.seek(0)
+    ome = {"omexml": ome_xml} if ome_xml else {"is_ome": False}
+    return tifffile.TiffFile(stream, is_mmstack=False, is_ndtiff=False, **ome)
 
 
 def _head(stream: IO[bytes]) -> bytes:

@@ -2,90 +2,89 @@
 
 import contextlib
 import io
-import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from os.path import commonpath
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from distl1.errors import InputError, InputWarning
+from distl1.errors import InputError
 from distl1.inputs.encoding import Encoding
 from distl1.inputs.labels import Coordinate
-from distl1.inputs.stored_array import StoredArray
-from distl1.readers import image_decoding
+from distl1.inputs.layout import Series
+from distl1.inputs.stored_array import SourceFile, StoredArray
+from distl1.readers import geotiff, hyperstacks, image_decoding
 from distl1.readers.image_decoding import Header, picture_layout
-from distl1.readers.input_file import InputFile, access_to, suffix
+from distl1.readers.input_file import InputFile, access_to
 from distl1.readers.lazy_arrays import Box, RawArray
 from distl1.storage import locations
+from distl1.storage.locations import suffix
 
-SUFFIXES = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".jp2"}
+TIFF_SUFFIXES = {".tif", ".tiff", ".btf", ".tf8", ".gtiff", ".geotiff"}
+SUFFIXES = TIFF_SUFFIXES | {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".jp2"}
 SUFFIXES |= {".pgm", ".ppm", ".pbm", ".pnm"}
 
 
-def open_many(location: str, files: list[str], root: str | None) -> StoredArray:
-    """One column for each image among `files`, which lie under `root` if a folder was named."""
-    base = root or commonpath([file.rpartition("/")[0] for file in files])
-    # `commonpath` drops one slash of a URL's "//", so names are counted in parts.
-    depth = len([part for part in base.split("/") if part])
-    named = {"/".join([part for part in file.split("/") if part][depth:]): file for file in files}
-    names = sorted(filter(_is_image, named), key=natural_order)
-    skipped = sorted(named.keys() - set(names), key=natural_order)
-    if not names:
-        found = f", only {_some(skipped)}: name one file" if skipped else ""
-        raise InputError(f"{locations.redact(location)} is no Zarr store and has no images{found}")
-    if skipped:
-        note = (
-            f"skipped {len(skipped)} of {len(named)} files, which are no images: {_some(skipped)}"
-        )
-        warnings.warn(note, InputWarning, stacklevel=2)
-    files = [named[name] for name in names]
-    with ThreadPoolExecutor(16 if locations.is_url(location) else 1) as pool:
-        headers = list(pool.map(_inspect, files))
-    array = _Pictures(files, headers, _common(names, headers))
-    coords = {"image": Coordinate(("image",), np.array(names, object))}
-    layout = picture_layout(array.shape, array.dtype, "image", coords)
-    # A link may lead out of the folder, to where an output could replace its target.
-    places = (root, *(file for file in files if Path(file).is_symlink())) if root else tuple(files)
-    unit = (1, *array.shape[1:])
+def open_many(files: dict[str, str], *, as_pages: bool) -> StoredArray | None:
+    """One column for each file, by name. None if they are stacks or GeoTIFFs, not pictures."""
+    names, places = list(files), list(files.values())
+    if not as_pages and _needs_own_reader(places[0], _inspect(places[0])):
+        return None
+    with ThreadPoolExecutor(16 if locations.is_url(places[0]) else 1) as pool:
+        headers = list(pool.map(_inspect, places))
+    if not as_pages and any(header.geo or header.frames > 1 for header in headers):
+        return None
+    array = _Pictures(places, headers, _common(names, headers))
+    coords = {"image": Coordinate(dims=("image",), values=np.array(names, object))}
+    series = Series(dim="image", names=tuple(names), lengths=(1,) * len(names), stacked=True)
     return StoredArray(
-        array, layout, access_to(location), unit, Encoding(array.header.missing), places
+        array=array,
+        layout=replace(picture_layout(array.shape, array.dtype, "image", coords), series=series),
+        access=access_to(places[0]),
+        unit=(1, *array.shape[1:]),
+        encoding=Encoding(missing=array.header.missing),
+        locations=tuple(places),
+        files=tuple(map(SourceFile, places)),
     )
 
 
-def open_file(file: InputFile) -> StoredArray:
-    """The frames of a stack or an animation are the columns. A lone picture is the matrix."""
+def open_file(file: InputFile, *, as_pages: bool, in_series: bool) -> StoredArray:
+    """The frames of a stack or an animation are the columns. A lone picture is the matrix.
+
+    `as_pages` leaves out what GDAL, ImageJ and OME say of a TIFF's pages, as release 0.1 did.
+    """
     with file.open() as stream:
-        header = image_decoding.inspect(stream)
-    frames, encoding = _Frames(file, header), Encoding(header.missing)
-    if header.frames == 1:
+        header, stack = image_decoding.inspect(stream), None
+        if header.frames > 1 and suffix(file.location) in TIFF_SUFFIXES and not as_pages:
+            stack = hyperstacks.inspect(stream, header)
+    if header.frames == 1 and _needs_own_reader(file.location, header) and not as_pages:
+        return geotiff.open_file(file, bands_last=in_series)
+    reordered = stack is not None and bool(stack.pages)
+    frames = _Frames(file, header._replace(pages=stack.pages) if stack and reordered else header)
+    encoding = Encoding(missing=header.missing)
+    if header.frames == 1 and not in_series:
         picture = frames[tuple(slice(0, size) for size in frames.shape)][0]
-        layout = picture_layout(picture.shape, picture.dtype, None, {})
-        return StoredArray(
-            picture, layout, encoding=encoding, locations=(file.location,), sample_dim="x"
+        bands = header.channels not in (1, 3) and not as_pages
+        return replace(
+            file.stored_array(picture),
+            layout=picture_layout(picture.shape, picture.dtype, None, {}),
+            access="memory",
+            unit=None,
+            encoding=encoding,
+            sample_dim="channel" if bands else "x",
         )
+    stored = file.stored_array((not reordered and _contiguous_stack(file, frames)) or frames)
     layout = picture_layout(frames.shape, frames.dtype, "frame", {})
-    field = file.stored_array(_contiguous_stack(file, frames) or frames)
-    return replace(field, layout=layout, encoding=encoding)
+    stored = replace(stored, layout=layout, encoding=encoding)
+    return hyperstacks.arranged(stored, stack) if stack else stored
 
 
-def natural_order(name: str) -> tuple[list[list[str | int]], str]:
-    """A sort key that puts frame2 before frame10."""
-    parts = (re.split(r"([0-9]+)", part) for part in name.casefold().split("/"))
-    return [[int(run) if i % 2 else run for i, run in enumerate(runs)] for runs in parts], name
-
-
-def _is_image(name: str) -> bool:
-    return suffix(name) in SUFFIXES
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:3] + ["..."] * (len(names) > 3))
+def _needs_own_reader(location: str, header: Header) -> bool:
+    tiff = suffix(location) in TIFF_SUFFIXES
+    return header.geo or header.frames > 1 or (tiff and bool(geotiff.sidecars(location)))
 
 
 @contextlib.contextmanager
@@ -117,8 +116,6 @@ def _common(names: list[str], headers: list[Header]) -> Header:
 
     usual, count = Counter(map(kind, headers)).most_common(1)[0]
     for name, header in zip(names, headers, strict=True):
-        if header.frames > 1:
-            raise InputError(f"{name} holds {header.frames} frames: name that file by itself")
         if kind(header) != usual:
             raise InputError(
                 f"{name} has {kind(header)}, but {count} of the {len(names)} images have {usual}: "
@@ -179,7 +176,6 @@ def _contiguous_stack(file: InputFile, frames: _Frames) -> RawArray | None:
     with file.open() as stream:
         if not stream.read(4).startswith(image_decoding.TIFF_MAGIC) or frames.masked:
             return None
-        stream.seek(0)
         with image_decoding.open_tiff(stream) as tiff:
             series, *others = tiff.series
             if others or series.dataoffset is None or series.keyframe.axes not in ("YX", "YXS"):

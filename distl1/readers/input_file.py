@@ -1,17 +1,16 @@
 """An input file, at a path or a URL."""
 
 import os
-import shutil
 import tempfile
 import weakref
+from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any
 
 from distl1.inputs.layout import Layout
-from distl1.inputs.stored_array import Access, StoredArray
+from distl1.inputs.stored_array import Access, SourceFile, StoredArray
+from distl1.readers import limits
 from distl1.storage import locations
-
-_BYTES_PER_READ = 2**24
 
 
 class InputFile:
@@ -34,7 +33,7 @@ class InputFile:
 
     @property
     def suffix(self) -> str:
-        return suffix(self.location)
+        return locations.suffix(self.location)
 
     def open(self) -> IO[bytes]:
         if not locations.is_url(self.path):
@@ -51,10 +50,8 @@ class InputFile:
         """This file, or a downloaded copy, for a library that takes only paths."""
         if not locations.is_url(self.path):
             return self
-        copy, (fs, path) = InputFile.scratch(self.location), locations.filesystem(self.path)
-        options = {"block_size": 0} if self.path.startswith("http") else {}  # Needs no ranges.
-        with fs.open(path, "rb", **options) as remote, Path(copy.path).open("wb") as target:
-            shutil.copyfileobj(remote, target, _BYTES_PER_READ)
+        copy = InputFile.scratch(self.location)
+        locations.download(self.path, Path(copy.path))
         return copy
 
     def seekable(self) -> "InputFile":
@@ -74,8 +71,18 @@ class InputFile:
         """By default the unit is one index of the first axis."""
         unit = unit or (1, *array.shape[1:])
         return StoredArray(
-            array, Layout(array.shape), self.access, unit, locations=(self.location,)
+            array=array,
+            layout=Layout(array.shape),
+            access=self.access,
+            unit=unit,
+            locations=(self.location,),
+            files=(SourceFile(self.location),),
         )
+
+    def chunked_array(self, array: Any, chunks: Sequence[int] | None) -> StoredArray:
+        if chunks:
+            limits.check_chunks(array.shape, tuple(chunks), as_files=False)
+        return self.stored_array(array, tuple(chunks or ()))
 
     def _current_stamp(self) -> tuple[int, int] | None:
         if locations.is_url(self.path):
@@ -86,7 +93,3 @@ class InputFile:
 
 def access_to(location: str) -> Access:
     return "driver" if "memory://" in location else "shared"
-
-
-def suffix(location: str) -> str:
-    return Path(locations.redact(location).partition("::")[0]).suffix.lower()

@@ -23,8 +23,8 @@ def open_npy(file: InputFile) -> StoredArray:
         start = stream.tell()
         if not dtype.hasobject and stream.seek(0, 2) < start + math.prod(shape) * dtype.itemsize:
             raise EOFError("the file is cut short")
-    field = file.stored_array(RawArray(file.open, start, shape[::-1] if fortran else shape, dtype))
-    return transposed(field) if fortran else field
+    stored = file.stored_array(RawArray(file.open, start, shape[::-1] if fortran else shape, dtype))
+    return transposed(stored) if fortran else stored
 
 
 def open_npz(file: InputFile) -> StoredArray | Catalog:
@@ -60,11 +60,11 @@ def _member(
         with file.open() as stream:
             stream.seek(member.header_offset + 26)  # the lengths of the name and the extra field
             start += member.header_offset + 30 + sum(struct.unpack("<HH", stream.read(4)))
-        field = file.stored_array(RawArray(file.open, start, shape, dtype))
+        stored = file.stored_array(RawArray(file.open, start, shape, dtype))
     else:
         array = _Deflated(partial(_open_member, file, member.filename), start, shape, dtype)
-        field = replace(file.stored_array(array), access="driver")
-    return transposed(field) if fortran else field
+        stored = replace(file.stored_array(array), access="driver")
+    return transposed(stored) if fortran else stored
 
 
 def _open_member(file: InputFile, name: str) -> IO[bytes]:

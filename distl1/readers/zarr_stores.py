@@ -7,21 +7,39 @@ from typing import Any
 
 import numpy as np
 import zarr
-from zarr.storage import FsspecStore, LocalStore, ZipStore
+from fsspec import FSMap
+from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
 
-from distl1.errors import InputError
-from distl1.inputs.layout import Layout
+from distl1.errors import InputError, storage_errors
+from distl1.inputs.layout import VERSION, Layout
 from distl1.inputs.stored_array import StoredArray
-from distl1.readers import anndata, cf
+from distl1.readers import anndata, cf, limits, ome_zarr
 from distl1.readers.catalog import Catalog, Entry
 from distl1.readers.input_file import InputFile, access_to
 from distl1.readers.zarr_watch import WatchedArray
 from distl1.storage import imported, locations
 from distl1.storage.layout import read_layout
 
+_ZARRS_OWN_OPTIONS = ("asynchronous", "loop")  # They tie a file system to Zarr's event loop.
+
 
 def open_location(location: str, variables: tuple[str, ...] = ()) -> StoredArray | Catalog:
     return open_node(zarr.open(locations.zarr_store(location), mode="r"), location, variables)
+
+
+def as_node(store: Any) -> Any:
+    """The array or group in a store, at a path in a store, or in a mapper of fsspec."""
+    if isinstance(store, zarr.Array | zarr.Group):
+        return store
+    if isinstance(store, FSMap):
+        url = store.fs.unstrip_protocol(store.root)
+        store = locations.zarr_store(
+            locations.with_options(locations.normalise(url), store.fs.storage_options)
+        )
+    store, path = (store.store, store.path) if isinstance(store, StorePath) else (store, "")
+    with storage_errors("read", "the Zarr store", InputError):
+        # Mode "r" would need a read-only copy, which not every kind of store can make.
+        return zarr.open(store, path=path, mode="r" if store.read_only else "r+")
 
 
 def open_zip(file: InputFile) -> StoredArray | Catalog:
@@ -38,18 +56,25 @@ def open_node(
     if isinstance(node, zarr.Array):
         dense = imported.check(node.attrs, location)
         name = node.basename or "X"
-        return cf.decoded({name: _variable(node, location, dense)}, name)
+        return replace(
+            cf.decoded({name: _variable(node, location, dense)}, name, {}), variable=None
+        )
     if "distl1_result" in node.attrs and not variables:
         raise InputError(f"{location} is the result of a fit: `distl1 export` makes a matrix of it")
-    arrays = _arrays(node, variables)
+    arrays = _arrays(node, (*variables, *ome_zarr.paths(node)))
     if imported.check(node.attrs, location):
-        layout = read_layout(node)
+        layout = replace(read_layout(node), version=VERSION)
         return {
-            name: Entry(layout.shape, a.dtype, partial(_imported, a, layout, location))
+            name: Entry(
+                shape=layout.shape, dtype=a.dtype, open=partial(_imported, a, layout, location)
+            )
             for name, a in arrays.items()
             if name in ("X", "W")
         }
-    found = cf.catalog({name: _variable(array, location) for name, array in arrays.items()})
+    if images := ome_zarr.images_in(node):
+        return ome_zarr.catalog(images, arrays, partial(_bare, location=location))
+    described = {name: _variable(array, location) for name, array in arrays.items()}
+    found = cf.catalog(described, dict(node.attrs))
     return anndata.catalog(found, node, location) if anndata.is_anndata(node) else found
 
 
@@ -69,12 +94,12 @@ def _location(node: Any) -> str | None:
     if isinstance(store, LocalStore):
         root = locations.normalise(store.root)
     elif isinstance(store, FsspecStore):
-        root = locations.normalise(
-            getattr(store.fs, "sync_fs", store.fs).unstrip_protocol(store.path)
-        )
+        fs = getattr(store.fs, "sync_fs", store.fs)
+        options = {k: v for k, v in fs.storage_options.items() if k not in _ZARRS_OWN_OPTIONS}
+        root = locations.with_options(locations.normalise(fs.unstrip_protocol(store.path)), options)
     else:
         return locations.normalise(store.path) if isinstance(store, ZipStore) else None
-    return locations.join(root, node.path).rstrip("/")
+    return locations.join(root, node.path)
 
 
 def shared_location(node: Any) -> str | None:
@@ -94,24 +119,31 @@ def _variable(array: Any, location: str | None, dense: bool = False) -> cf.Varia
         attrs.setdefault("_FillValue", array.fill_value)  # Only xarray means "missing" by it.
     dims = tuple(dims) if dims and all(dims) and not dense else ()
     opener = partial(_bare, array, location, dense)
-    return cf.Variable(array.shape, array.dtype, dims, attrs, opener)
+    return cf.Variable(shape=array.shape, dtype=array.dtype, dims=dims, attrs=attrs, open=opener)
 
 
 def _imported(array: Any, layout: Layout, location: str | None) -> StoredArray:
-    encoding, _ = cf.split_attrs(_variable(array, location).attrs, array.dtype)
-    field = _bare(array, location, dense=True)
-    return replace(field, layout=layout, encoding=encoding, settled=True)
+    encoding = cf.encoding_of(_variable(array, location).attrs, array.dtype)
+    stored = _bare(array, location, dense=True)
+    return replace(stored, layout=layout, encoding=encoding, imported=True, variable=array.basename)
 
 
 def _bare(array: Any, location: str | None, dense: bool = False) -> StoredArray:
     codecs = (*array.filters, *array.compressors)
     if any(getattr(codec, "codec_id", None) == "pickle" for codec in codecs):
         raise InputError(f"the array {array.name} is pickled, and reading it could run code")
+    limits.check_chunks(array.shape, array.chunks, as_files=not array.shards)
     own = shared_location(array)
     places = tuple(filter(None, [location]))
+    stored = StoredArray(
+        array=array,
+        layout=Layout(array.shape),
+        access="driver",
+        unit=array.chunks,
+        locations=places,
+    )
     if own is None:
-        return StoredArray(array, Layout(array.shape), "driver", array.chunks, locations=places)
+        return stored
     if not locations.is_url(own):  # Workers have another working directory.
         array = zarr.open_array(locations.zarr_store(own), mode="r")
-    watched = WatchedArray(array, own, dense)
-    return StoredArray(watched, Layout(array.shape), "shared", array.chunks, locations=places)
+    return replace(stored, array=WatchedArray(array, own, dense), access="shared")

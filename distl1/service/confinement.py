@@ -84,11 +84,14 @@ def admit(config: Config, request: Submission) -> Footprint:
 
 def inspect(config: Config, name: str) -> str:
     """`resolve`, refusing also a folder, glob or file that would lead a reader out."""
-    from distl1.readers.detection import matches
+    from distl1.readers import detection, geotiff, listing
+    from distl1.readers.images import TIFF_SUFFIXES
 
     location = resolve(config, name)
     fs, path = locations.filesystem(location)
-    for found in [location] if fs.exists(path) or not glob.has_magic(name) else matches(location):
+    for found in (
+        [location] if fs.exists(path) or not glob.has_magic(name) else listing.matches(location)
+    ):
         try:
             under_root(config, found)
         except InputError:  # Its name would tell what is out there.
@@ -96,8 +99,15 @@ def inspect(config: Config, name: str) -> str:
         if not locations.is_url(found):
             _refuse_links_out(config, Path(found))
         if fs.isfile(found):
-            with fs.open(found) as stream:
+            files = [found]
+        else:  # The chunks of a Zarr store are only ever read as chunks.
+            files = [] if detection.is_zarr(found) else listing.walk(found)
+        for file in files:
+            with fs.open(file) as stream:
                 _refuse_hdf5_references(stream, name)
+            if locations.suffix(file) in TIFF_SUFFIXES and not locations.is_url(file):
+                for sidecar in geotiff.sidecars(file).values():
+                    _refuse_links_out(config, Path(sidecar))
     return location
 
 

@@ -71,6 +71,7 @@ else:
         **{
             name: job_field(option)
             for name, option in (Settings.definitions() | ReadOptions.definitions()).items()
+            if not option.secret
         },
     )
 

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from distl1.errors import InputError, refuse_newer
-from distl1.inputs.encoding import Encoding
+from distl1.inputs.encoding import PLAIN, Encoding
 from distl1.inputs.source import Source, block_shape
 from distl1.inputs.stored_array import StoredArray
 from distl1.storage import locations
 from distl1.storage.layout import plain_attrs, write_layout
 
-VERSION = 1
+VERSION = 2
 MARK = "distl1_import"
 BYTES_PER_BLOCK = 2**26
 ENTRIES_PER_CHUNK = 2**20
@@ -36,20 +36,20 @@ def write(source: Source, location: str, progress: Callable[[float], None]) -> N
     mark = {"version": VERSION, "complete": False}
     store = locations.zarr_store(location, read_only=False)
     group = zarr.create_group(store, zarr_format=3, attributes={MARK: mark})
-    fields = {"X": source.values} | ({} if source.mask is None else {"W": source.mask})
-    for number, (name, field) in enumerate(fields.items()):
-        for done in _copy(field, group, name):
-            progress((number + done) / len(fields))
+    arrays = {"X": source.values} | ({} if source.mask is None else {"W": source.mask})
+    for number, (name, stored) in enumerate(arrays.items()):
+        for done in _copy(stored, group, name):
+            progress((number + done) / len(arrays))
     write_layout(group, source.layout)
     group.attrs[MARK] = mark | {"complete": True}
 
 
-def _copy(field: StoredArray, group: Any, name: str) -> Iterator[float]:
-    shape, encoding = field.layout.matrix_shape, field.encoding
-    dtype = field.array.dtype.newbyteorder("=")
-    if field.masked:  # No stored number stands for its gaps.
-        dtype, encoding = encoding.dtype(dtype), Encoding()
-    block, chunks = _tiling(shape, field.chunks, BYTES_PER_BLOCK // dtype.itemsize)
+def _copy(stored: StoredArray, group: Any, name: str) -> Iterator[float]:
+    shape, encoding = stored.layout.matrix_shape, stored.encoding
+    dtype = stored.array.dtype.newbyteorder("=")
+    if stored.masked:  # No stored number stands for its gaps.
+        dtype, encoding = encoding.dtype(dtype), PLAIN
+    block, chunks = _tiling(shape, stored.chunks, BYTES_PER_BLOCK // dtype.itemsize)
     array = group.create_array(
         name,
         shape=shape,
@@ -65,10 +65,10 @@ def _copy(field: StoredArray, group: Any, name: str) -> Iterator[float]:
     )
     boxes = list(itertools.product(*spans))
     for number, box in enumerate(boxes, 1):
-        stored = field.read(*box)
-        if field.masked:
-            stored = field.encoding.decode(stored, dtype, field.encoding.gaps(stored))
-        array[box] = stored
+        numbers = stored.read(*box)
+        if stored.masked:
+            numbers = stored.encoding.values(numbers, dtype)
+        array[box] = numbers
         yield number / len(boxes)
     array.attrs[MARK] = {"version": VERSION, "complete": True}
 
@@ -95,4 +95,6 @@ def _as_attrs(encoding: Encoding) -> dict[str, Any]:
     attrs: dict[str, Any] = {"missing_value": encoding.missing} if encoding.missing else {}
     if encoding.packed:
         attrs |= {"scale_factor": encoding.scale, "add_offset": encoding.offset}
+    ends = zip(("valid_min", "valid_max"), encoding.valid, strict=True)
+    attrs |= {key: end for key, end in ends if math.isfinite(end)}
     return plain_attrs(attrs | ({"_Unsigned": "true"} if encoding.unsigned else {}))

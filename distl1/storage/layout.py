@@ -5,28 +5,69 @@ Pickles made by release 0.1 look for `Layout` and `Coordinate` in this module.
 
 import json
 import math
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from distl1.errors import refuse_newer
 from distl1.inputs.labels import Coordinate
-from distl1.inputs.layout import Layout
+from distl1.inputs.layout import VERSION, Layout, Metadata, Series
 
 if TYPE_CHECKING:
     import zarr
 
-FORMAT_VERSION = 1
-
 
 def write_layout(group: "zarr.Group", layout: Layout) -> None:
     """Keep a layout in the attribute and, if it has coordinates, the subgroup `layout`."""
-    described: list[Any] = []
-    holder = group.require_group("layout") if layout.coords else group
-    for number, (name, coord) in enumerate(layout.coords.items()):
+    metadata = layout.metadata
+    group.attrs["layout"] = {
+        "version": layout.version,
+        "shape": layout.shape,
+        "sample_axis": layout.sample_axis,
+        "dims": layout.dims,
+        "coords": _write_coordinates(group, layout.coords, first=0),
+        "attrs": plain_attrs(layout.attrs),
+        "name": layout.name,
+        "kind": layout.kind,
+        "bounds": _write_coordinates(group, metadata.bounds, first=len(layout.coords)),
+        "global_attrs": plain_attrs(metadata.attrs),
+        "valid_range": metadata.valid_range,
+        "series": asdict(layout.series) if layout.series else None,
+    }
+
+
+def read_layout(group: "zarr.Group") -> Layout:
+    """The layout that `write_layout` kept in a group. Version 1 ends with `kind`."""
+    kept: Any = group.attrs["layout"]
+    refuse_newer("the layout", kept["version"], VERSION)
+    metadata = Metadata(
+        attrs=kept.get("global_attrs", {}),
+        bounds=_read_coordinates(group, kept.get("bounds", []), first=len(kept["coords"])),
+        valid_range=_frozen(kept.get("valid_range")),
+    )
+    series = kept.get("series")
+    return Layout(
+        shape=tuple(kept["shape"]),
+        sample_axis=kept["sample_axis"],
+        dims=tuple(kept["dims"]),
+        coords=_read_coordinates(group, kept["coords"], first=0),
+        attrs=kept["attrs"],
+        name=kept["name"],
+        kind=kept["kind"],
+        metadata=metadata,
+        series=series and Series(**{key: _frozen(item) for key, item in series.items()}),
+        version=kept["version"],
+    )
+
+
+def _write_coordinates(group: "zarr.Group", coords: dict[str, Coordinate], first: int) -> list[Any]:
+    """Each goes into an array with a number, as names may hold anything, slashes too."""
+    described = []
+    for number, (name, coord) in enumerate(coords.items(), first):
         values, dtype = _storable(coord.values)
-        holder.create_array(
-            str(number),  # Names may hold anything, slashes too.
+        group.require_group("layout").create_array(
+            str(number),
             data=values,
             chunks=tuple(min(size, 2 ** (20 // values.ndim)) or 1 for size in values.shape),
             dimension_names=[f"{number}_{axis}" for axis in range(values.ndim)],
@@ -39,33 +80,26 @@ def write_layout(group: "zarr.Group", layout: Layout) -> None:
                 "shape": coord.values.shape,
                 "dtype": dtype,
                 "attrs": plain_attrs(coord.attrs),
+                "time_encoding": coord.time_encoding,
             }
         )
-    group.attrs["layout"] = {
-        "version": FORMAT_VERSION,
-        "shape": layout.shape,
-        "sample_axis": layout.sample_axis,
-        "dims": layout.dims,
-        "coords": described,
-        "attrs": plain_attrs(layout.attrs),
-        "name": layout.name,
-        "kind": layout.kind,
+    return described
+
+
+def _read_coordinates(group: Any, described: list[Any], first: int) -> dict[str, Coordinate]:
+    return {
+        kept["name"]: Coordinate(
+            dims=tuple(kept["dims"]),
+            values=_restored(group[f"layout/{number}"][...], kept["dtype"]).reshape(kept["shape"]),
+            attrs=kept["attrs"],
+            time_encoding=kept.get("time_encoding"),
+        )
+        for number, kept in enumerate(described, first)
     }
 
 
-def read_layout(group: "zarr.Group") -> Layout:
-    """The layout that `write_layout` kept in a group."""
-    kept: Any = group.attrs["layout"]
-    refuse_newer("the layout", kept["version"], FORMAT_VERSION)
-    coords = {}
-    for number, coord in enumerate(kept["coords"]):
-        stored: Any = group[f"layout/{number}"]
-        values = _restored(stored[...], coord["dtype"]).reshape(coord["shape"])
-        coords[coord["name"]] = Coordinate(tuple(coord["dims"]), values, coord["attrs"])
-    shape, dims = tuple(kept["shape"]), tuple(kept["dims"])
-    return Layout(
-        shape, kept["sample_axis"], dims, coords, kept["attrs"], kept["name"], kept["kind"]
-    )
+def _frozen(item: Any) -> Any:
+    return tuple(item) if isinstance(item, list) else item
 
 
 def _storable(values: np.ndarray) -> tuple[np.ndarray, str]:
@@ -84,7 +118,7 @@ def _restored(stored: np.ndarray, dtype: str) -> np.ndarray:
     if dtype != "json":
         return stored.view(dtype) if dtype.startswith(("datetime", "timedelta")) else stored
     items = json.loads(stored.tobytes())
-    return np.fromiter((tuple(i) if type(i) is list else i for i in items), object, len(items))
+    return np.fromiter(map(_frozen, items), object, len(items))
 
 
 def _is_number(item: Any) -> bool:

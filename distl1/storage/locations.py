@@ -3,10 +3,12 @@
 import atexit
 import contextlib
 import glob
+import itertools
 import os
 import re
 import shutil
-from pathlib import Path
+from collections.abc import Iterable, Mapping
+from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any
 
 from distl1.errors import InputError, MissingExtra, redact, require
@@ -19,7 +21,52 @@ Location = str | os.PathLike[str]
 
 _URL = re.compile(r"^(?:\w+::)*[a-zA-Z][a-zA-Z0-9+.-]+://")
 
+_BYTES_PER_COPY = 2**24
+_PUBLIC_OPTIONS = ("anon", "endpoint_url", "region_name", "requester_pays", "account_name")
+
 _closed_at_exit: set[int] = set()  # fsspec keeps one file system for each set of options
+
+
+class _UrlWithOptions(str):
+    """Takes fsspec's options wherever the URL goes, also to a worker, but never into its text."""
+
+    options: dict[str, Any]
+
+
+def with_options(location: str, options: Mapping[str, Any] | None) -> str:
+    """`location`, to be opened with these options if it is a URL."""
+    if not options or not is_url(location):
+        return location
+    url = _UrlWithOptions(location)
+    url.options = dict(options)
+    return url
+
+
+def options_of(location: Location) -> dict[str, Any]:
+    return location.options if isinstance(location, _UrlWithOptions) else {}
+
+
+def public_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that are known to hold no secret, and so may be stored."""
+    public: dict[str, Any] = {}
+    for key, value in options.items():
+        if isinstance(value, Mapping) and (inner := public_options(value)):
+            public[key] = inner
+        elif key in _PUBLIC_OPTIONS and isinstance(value, str | bool):
+            public[key] = redact(value) if isinstance(value, str) else value
+        elif key == "token" and value == "anon":
+            public[key] = value
+    return public
+
+
+def named_in(origin: Mapping[str, Any]) -> list[str]:
+    """The locations among the arguments that open an input."""
+    places = (origin[key] for key in ("X", "mask") if key in origin)
+    return [each for place in places for each in ([place] if isinstance(place, str) else place)]
+
+
+def protocol(location: str) -> str | None:
+    return location.partition("://")[0] if is_url(location) else None
 
 
 def is_url(location: str) -> bool:
@@ -34,13 +81,35 @@ def normalise(location: Location) -> str:
     if not text:
         raise InputError("the path is empty")
     if is_url(text):
-        return re.sub(r"^s3a://", "s3://", text).rstrip("/")
+        return with_options(re.sub(r"^s3a://", "s3://", text).rstrip("/"), options_of(location))
     path = Path(os.path.expanduser(text)).absolute()  # noqa: PTH111 (Path's refuses "~name.csv")
     return str(path.resolve() if ".." in path.parts else path)
 
 
-def join(location: str, *parts: str) -> str:
-    return "/".join([location.rstrip("/"), *parts])
+def join(location: str, *names: str) -> str:
+    if not is_url(location):
+        return str(Path(location, *(name.lstrip("/") for name in names)))
+    return with_options(
+        "/".join([location.rstrip("/"), *filter(None, names)]), options_of(location)
+    )
+
+
+def parts(location: str) -> tuple[str, ...]:
+    """The names along a location, from its drive or its protocol on."""
+    return tuple(filter(None, location.split("/"))) if is_url(location) else Path(location).parts
+
+
+def relative_names(files: list[str], folder: str | None) -> list[str]:
+    """Each file's path from `folder`, or else from the deepest folder that holds them all."""
+    paths = [parts(redact(file)) for file in files]
+    levels = zip(*(path[:-1] for path in paths), strict=False)
+    shared = itertools.takewhile(lambda names: len(set(names)) == 1, levels)
+    depth = len(parts(redact(folder)) if folder else list(shared))
+    return ["/".join(path[depth:]) for path in paths]
+
+
+def suffix(location: str) -> str:
+    return PurePosixPath(parts(redact(location).partition("::")[0])[-1]).suffix.lower()
 
 
 def filesystem(location: str) -> tuple[Any, str]:
@@ -57,12 +126,12 @@ def filesystem(location: str) -> tuple[Any, str]:
         return fsspec.core.url_to_fs(location, **_options(location))
     except ImportError as error:
         raise MissingExtra(f"cannot open {redact(location)}: {error}") from error
-    except ValueError as error:
+    except (ValueError, TypeError) as error:
         raise InputError(f"cannot open {redact(location)}: {error}") from error
 
 
 def _options(url: str) -> dict[str, Any]:
-    return {} if url.startswith("http") else {"use_listings_cache": False}
+    return ({} if url.startswith("http") else {"use_listings_cache": False}) | options_of(url)
 
 
 def zarr_store(location: str, *, read_only: bool = True) -> "Store":
@@ -110,14 +179,22 @@ def is_vacant(location: str) -> bool:
 
 def overlaps(first: str, second: str) -> bool:
     """Whether two locations are the same or one lies inside the other, links followed."""
-    a, b = (_identity(location).rstrip("/") + "/" for location in (first, second))
-    return a.startswith(b) or b.startswith(a)
+    return all(a == b for a, b in zip(_identity(first), _identity(second), strict=False))
 
 
-def _identity(location: str) -> str:
+def refuse_overlap(output: str, inputs: Iterable[str]) -> None:
+    for location in inputs:
+        if overlaps(output, location):
+            raise InputError(
+                redact(f"the output {output} overlaps {location}, which it is made from")
+            )
+
+
+def _identity(location: str) -> tuple[str, ...]:
     innermost = location.rpartition("::")[2] if is_url(location) else location
     location = normalise(innermost or location)
-    return redact(location) if is_url(location) else os.path.realpath(location)
+    real = redact(location) if is_url(location) else os.path.normcase(os.path.realpath(location))
+    return parts(real)
 
 
 def remove(location: str) -> None:
@@ -141,6 +218,13 @@ def read_bytes(location: str) -> bytes | None:
         return bytes(fs.cat_file(path))
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return None
+
+
+def download(location: str, target: Path) -> None:
+    fs, path = filesystem(location)
+    options = {"block_size": 0} if location.startswith("http") else {}  # Needs no ranges.
+    with fs.open(path, "rb", **options) as remote, target.open("wb") as copy:
+        shutil.copyfileobj(remote, copy, _BYTES_PER_COPY)
 
 
 def write_bytes(location: str, content: bytes) -> None:

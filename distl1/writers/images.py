@@ -1,4 +1,4 @@
-"""Pictures: a folder with one for each column, a TIFF stack, or a matrix as one picture."""
+"""Pictures: a folder with one for each column, or a matrix as one picture."""
 
 import io
 import warnings
@@ -12,10 +12,14 @@ from distl1.contiguity import contiguous
 from distl1.errors import InputError, InputWarning, require
 from distl1.inputs.layout import Layout
 from distl1.storage import locations
-from distl1.writers.publish import Kind
+from distl1.writers.publish import Kind, is_safe_name
 from distl1.writers.streaming import bands, blocks
 
 _SUFFIXES = {"png": ".png", "tiff": ".tif"}
+_NETPBM = (".pgm", ".ppm", ".pnm")
+_PILLOW_FORMATS = {".jpg": "JPEG", ".jpeg": "JPEG", ".bmp": "BMP", ".gif": "GIF", ".pbm": "PPM"}
+_PILLOW_FORMATS |= {".webp": "WEBP", ".jp2": "JPEG2000"}
+OTHER_SUFFIXES = (*_NETPBM, *_PILLOW_FORMATS)
 
 
 def _holds_only_pictures(location: str) -> bool:
@@ -28,36 +32,34 @@ def _holds_only_pictures(location: str) -> bool:
 FOLDER = Kind("folder of exported images", _holds_only_pictures)
 
 
-def check_shape(layout: Layout, format: str, single_file: bool) -> None:
+def check_shape(layout: Layout, *, single_picture: bool) -> None:
     if _is_one_picture(layout):
         return
     if layout.image_shape is None:
         raise InputError(f"a column of shape {layout.sample_shape} is no picture: try .npy or .nc")
-    if format == "png" and single_file:
-        raise InputError("a PNG file holds one picture: name a folder, or a .tif file for a stack")
+    if single_picture:
+        raise InputError("such a file holds one picture: name a folder, or a .tif file for a stack")
 
 
 def write_folder(matrix: Any, layout: Layout, location: str, name: str, *, format: str) -> None:
-    encode = _png_encoder(matrix, layout, name) if format == "png" else _encode_tiff
-    for stem, picture in zip(_stems(layout), _pictures(matrix, layout, location), strict=False):
-        locations.write_bytes(locations.join(location, stem + _SUFFIXES[format]), encode(picture))
+    rounded = _rounder(matrix, layout, name) if format == "png" else None
+    for stem, picture in zip(stems(layout), pictures(matrix, layout, location), strict=False):
+        content = _encode(rounded(picture), ".png") if rounded else _encode_tiff(picture)
+        locations.write_bytes(locations.join(location, stem + _SUFFIXES[format]), content)
 
 
-def write_file(matrix: Any, layout: Layout, path: str, name: str, *, format: str) -> None:
-    pictures = _pictures(matrix, layout, path)
-    if format == "png":
-        Path(path).write_bytes(_png_encoder(matrix, layout, name)(next(pictures)))
-        return
-    with require("tifffile", "images").TiffWriter(path, bigtiff=matrix.nbytes > 2**31) as tiff:
-        for picture in pictures:
-            tiff.write(**_tiff_page(picture), contiguous=True)
+def write_picture(matrix: Any, layout: Layout, path: str, name: str, *, suffix: str) -> None:
+    picture = next(pictures(matrix, layout, path))
+    picture = np.moveaxis(picture, 0, -1) if layout.dims[0] == "band" else picture
+    Path(path).write_bytes(_encode(_rounder(matrix, layout, name)(picture), suffix))
 
 
 def _is_one_picture(layout: Layout) -> bool:
-    return len(layout.shape) == 2 or layout.dims == ("y", "x", "channel")
+    colour = layout.dims == ("band", "y", "x") and layout.shape[0] == 3
+    return len(layout.shape) == 2 or layout.dims == ("y", "x", "channel") or colour
 
 
-def _pictures(matrix: Any, layout: Layout, near: str) -> Iterator[np.ndarray]:
+def pictures(matrix: Any, layout: Layout, near: str) -> Iterator[np.ndarray]:
     if _is_one_picture(layout):
         yield layout.fold(np.concatenate(list(bands(matrix, near))))
         return
@@ -65,32 +67,31 @@ def _pictures(matrix: Any, layout: Layout, near: str) -> Iterator[np.ndarray]:
         yield from band.reshape(-1, *layout.image_shape or ())
 
 
-def _stems(layout: Layout) -> list[str]:
+def stems(layout: Layout) -> list[str]:
     """The names that the images were read from, if those are safe and distinct, or numbers."""
     count = layout.matrix_shape[1]
     if layout.sample_dim == "image" and (names := layout.line_labels("image")):
-        stems = [name.rpartition(".")[0] or name for name in names]
-        parts = [part for stem in stems for part in stem.replace("\\", "/").split("/")]
-        safe = all(part and part[0] != "." and part.isprintable() for part in parts)
-        if safe and len(set(map(str.casefold, stems))) == count:
-            return stems
+        found = [name.rpartition(".")[0] or name for name in names]
+        if all(map(is_safe_name, found)) and len(set(map(str.casefold, found))) == count:
+            return found
     return [f"{number:0{max(4, len(str(count)))}}" for number in range(count)]
 
 
-def _tiff_page(picture: np.ndarray) -> dict[str, Any]:
-    data = picture * np.uint8(255) if picture.dtype == np.bool_ else picture.astype(np.float32)
-    return {"data": data, "photometric": "rgb" if picture.ndim == 3 else "minisblack"}
+def tiff_page(picture: np.ndarray) -> dict[str, Any]:
+    data = picture * np.uint8(255) if picture.dtype == np.bool_ else picture
+    colour = picture.shape[2:] in ((3,), (4,))
+    planar = {"planarconfig": "contig"} if picture.ndim == 3 else {}
+    return {"data": data, "photometric": "rgb" if colour else "minisblack"} | planar
 
 
 def _encode_tiff(picture: np.ndarray) -> bytes:
     content = io.BytesIO()
-    require("tifffile", "images").imwrite(content, **_tiff_page(picture))
+    require("tifffile", "images").imwrite(content, **tiff_page(picture))
     return content.getvalue()
 
 
-def _png_encoder(matrix: Any, layout: Layout, name: str) -> Callable[[np.ndarray], bytes]:
+def _rounder(matrix: Any, layout: Layout, name: str) -> Callable[[np.ndarray], np.ndarray]:
     """All pictures share one scale: that of the input's pixels, where it had any."""
-    codecs = require("imagecodecs", "images")
     deep = layout.attrs.get("bits_per_sample") == 16 and matrix.dtype != np.bool_
     white = 65535 if deep else 255
     dtype = np.min_scalar_type(white)
@@ -108,13 +109,28 @@ def _png_encoder(matrix: Any, layout: Layout, name: str) -> Callable[[np.ndarray
         )
         warnings.warn(note, InputWarning, stacklevel=2)
 
-    def encode(picture: np.ndarray) -> bytes:
+    def rounded(picture: np.ndarray) -> np.ndarray:
         picture = np.atleast_3d(picture).astype(float)
         scaled = np.nan_to_num((picture - low) * (white / (high - low or 1)))
         pixels = np.clip(np.rint(scaled), 0, white).astype(dtype)
         if (gaps := np.isnan(picture).any(axis=2, keepdims=True)).any():  # become transparent
             opacity = pixels[..., 3:] if pixels.shape[2] == 4 else dtype.type(white)
             pixels = np.concatenate([pixels[..., :3], opacity * ~gaps], axis=2)
-        return bytes(codecs.png_encode(contiguous(pixels)))
+        return contiguous(pixels)
 
-    return encode
+    return rounded
+
+
+def _encode(pixels: np.ndarray, suffix: str) -> bytes:
+    """Height x width x channels. Only a PNG keeps transparency."""
+    if suffix == ".png":
+        return bytes(require("imagecodecs", "images").png_encode(pixels))
+    height, width, channels = pixels.shape
+    pixels = pixels[..., :3] if channels >= 3 else pixels[..., 0]
+    if suffix in _NETPBM:  # Pillow writes no 16-bit colour.
+        header = f"P{3 + pixels.ndim}\n{width} {height}\n{np.iinfo(pixels.dtype).max}\n"
+        return header.encode() + pixels.astype(pixels.dtype.newbyteorder(">")).tobytes()
+    image, content = require("PIL.Image", "images").fromarray(pixels), io.BytesIO()
+    image = image.convert("1", dither=0) if suffix == ".pbm" else image
+    image.save(content, _PILLOW_FORMATS[suffix], quality=100, subsampling=0, lossless=True)
+    return content.getvalue()

@@ -5,7 +5,7 @@ import json
 import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
 from distl1.errors import InputError, storage_errors
@@ -27,6 +27,13 @@ def _is_file(location: str) -> bool:
 
 
 FILE = Kind("file", _is_file, folder=False)
+
+
+def is_safe_name(name: str) -> bool:
+    """Whether a file of this name, which may be a user's label, stays in its folder and shows."""
+    parts = name.replace("\\", "/").split("/")
+    on_a_drive = bool(PureWindowsPath(name).drive)
+    return not on_a_drive and all(part and part[0] != "." and part.isprintable() for part in parts)
 
 
 def zarr_attributes(location: str) -> dict[str, Any]:

@@ -31,6 +31,13 @@ def blocks(array: Any) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
         yield from zip((place for place, _ in batch), computed, strict=True)
 
 
+def computed(array: Any) -> np.ndarray:
+    whole = np.empty(array.shape, array.dtype)
+    for place, block in blocks(array):
+        whole[place] = block
+    return whole
+
+
 def bands(matrix: Any, near: str, multiple: int = 1) -> Iterator[np.ndarray]:
     """Runs of whole rows, in order, each a multiple of `multiple` long.
 

@@ -60,8 +60,9 @@ def test_the_commands_and_the_job_have_every_option():
     commands = typer.main.get_command(app).commands
     flags = {name: {p.name for p in command.params} for name, command in commands.items()}
     model, reading = set(Settings.definitions()), set(ReadOptions.definitions())
-    assert model | reading <= flags["fit"] & flags["submit"] & set(Submission.model_fields)
-    assert reading <= flags["import"] & flags["info"]
+    for job in (flags["submit"], set(Submission.model_fields)):
+        assert (model | reading) - job == {"storage_options"}
+    assert model <= flags["fit"] and reading <= flags["fit"] & flags["import"] & flags["info"]
 
 
 def parsed(line, *names):

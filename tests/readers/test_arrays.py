@@ -198,9 +198,6 @@ def test_a_mask_with_its_labels_in_another_order_is_refused():
         read(pd.DataFrame(ONES, [1, 2], [0.1, 1]), pd.DataFrame(ONES, None, np.float32([0.1, 1]))),
         ONES,
     )
-    array = xr.DataArray(ONES, dims=("x", "y"))
-    with pytest.raises(InputError, match="transpose"):
-        open_source(array, array.T)
 
 
 def test_xarray_that_is_lazy_or_not_decoded(tmp_path):

@@ -57,6 +57,6 @@ def test_a_data_array_keeps_its_coordinates(tmp_path, stacked):
 
 def test_a_newer_layout_is_refused():
     write_layout(group := zarr.group(), Layout((2, 2)))
-    group.attrs["layout"] |= {"version": 2}
+    group.attrs["layout"] |= {"version": 3}
     with pytest.raises(InputError, match="upgrade"):
         read_layout(group)

@@ -1,0 +1,78 @@
+"""A view of a fit, written under its own name."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from distl1.inputs.layout import Layout, Series
+from distl1.storage import locations
+from distl1.writers import formats, geotiff, images, series
+from distl1.writers.formats import Format
+from distl1.writers.publish import Kind, published
+
+_PICTURES = ("png", "tiff")
+
+
+def write(
+    array: Any,
+    layout: Layout,
+    location: locations.Location,
+    *,
+    name: str,
+    overwrite: bool = False,
+    format: str | None = None,
+) -> None:
+    """Write a d x n Dask array as the variable `name`. The ending of `location` is the format."""
+    location = locations.normalise(location)
+    as_it_came = layout.series and formats.by_ending(layout.series.names[0])
+    of_pictures = layout.sample_dim == "image" or not as_it_came
+    if format is None and not locations.suffix(location):
+        default = "png" if of_pictures and layout.image_shape else None
+        format = default or (as_it_came.name if as_it_came else None)
+    chosen = formats.choose(location, format)
+    layout = _layout_of_view(layout, name, chosen)
+    grid = geotiff.grid_of(layout) if chosen.name == "tiff" else None
+    if chosen.name == "tiff" and not grid and array.dtype != np.bool_:
+        array = array.astype(np.float32)
+
+    def write_part(number: int, matrix: Any, part: Layout, path: str) -> None:
+        chosen.write(matrix, part, path, name)
+
+    def write_files(layout: Layout, names: list[str], kind: Kind) -> None:
+        with published(location, kind, overwrite) as draft:
+            series.write_folder(array, layout, draft, names, write_part)
+
+    folder = formats.by_ending(location) != chosen
+    if folder and layout.series and chosen == as_it_came and not of_pictures:
+        names = list(layout.series.names)
+        write_files(layout, names, series.folder_of(names))
+    elif folder and grid:
+        names = [f"{stem}.tif" for stem in images.stems(layout)]
+        each = Series(
+            dim=layout.sample_dim, names=tuple(names), lengths=(1,) * len(names), stacked=True
+        )
+        if layout.sample_axis not in grid.axes:
+            write_files(replace(layout, series=each), names, images.FOLDER)
+        else:
+            write_files(replace(layout, series=None), names[:1], images.FOLDER)
+    elif folder and chosen.name in _PICTURES:
+        images.check_shape(layout, single_picture=False)
+        with published(location, images.FOLDER, overwrite) as draft:
+            images.write_folder(array, layout, draft, name, format=chosen.name)
+    else:
+        chosen.check_shape(layout)
+        with published(location, chosen.kind, overwrite) as draft:
+            chosen.write(array, layout, draft, name)
+
+
+def _layout_of_view(layout: Layout, name: str, format: Format) -> Layout:
+    """A residual and a mask are not the quantity that the input was."""
+    attrs, metadata = dict(layout.attrs), layout.metadata
+    if name in ("residual", "outliers"):
+        kept = ["units"] * (name == "residual") + ["bits_per_sample"] * (format.name == "png")
+        attrs = {key: attrs[key] for key in kept if key in attrs}
+        metadata = replace(metadata, valid_range=None)
+    if layout.name:
+        attrs["input_variable"] = layout.name
+    return layout if format.table else replace(layout, attrs=attrs, metadata=metadata)

@@ -1,0 +1,85 @@
+"""The formats that can be written, and choosing one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from distl1.errors import InputError
+from distl1.inputs.layout import Layout
+from distl1.storage import locations
+from distl1.writers import flat_files, images, netcdf, tables, tiff, zarr_stores
+from distl1.writers.publish import FILE, Kind
+
+# Takes a d x n Dask array, its layout, where to write and the variable's name.
+Writer = Callable[[Any, Layout, str, str], None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Format:
+    name: str
+    endings: tuple[str, ...]  # The first is the usual one.
+    write: Writer
+    kind: Kind = FILE
+    check_shape: Callable[[Layout], None] = lambda layout: None
+    table: bool = False
+
+
+def _picture(ending: str) -> Format:
+    return Format(
+        name=ending[1:],
+        endings=(ending,),
+        write=partial(images.write_picture, suffix=ending),
+        check_shape=partial(images.check_shape, single_picture=True),
+    )
+
+
+def _table(name: str) -> Format:
+    write = partial(tables.export, format=name)
+    return Format(name=name, endings=(f".{name}",), write=write, table=True)
+
+
+FORMATS = (
+    Format(name="zarr", endings=(".zarr",), write=zarr_stores.write_group, kind=zarr_stores.STORE),
+    Format(
+        name="netcdf",
+        endings=(".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5"),
+        write=netcdf.write,
+    ),
+    Format(name="npy", endings=(".npy",), write=flat_files.write_npy),
+    Format(name="csv", endings=(".csv",), write=flat_files.write_csv, table=True),
+    *map(_table, ("tsv", "parquet", "xlsx")),
+    _picture(".png"),
+    Format(
+        name="tiff",
+        endings=(".tif", ".tiff", ".btf", ".tf8", ".gtiff", ".geotiff"),
+        write=tiff.write,
+        check_shape=tiff.check_shape,
+    ),
+)
+# These lose something, and serve only to give pictures back as they came.
+PICTURE_FORMATS = tuple(map(_picture, images.OTHER_SUFFIXES))
+
+
+def by_ending(location: str, among: tuple[Format, ...] = FORMATS) -> Format | None:
+    ending = locations.suffix(location)
+    return next((format for format in among if ending in format.endings), None)
+
+
+def choose(location: str, name: str | None, among: tuple[Format, ...] = FORMATS) -> Format:
+    """The format of this name, or else the one that `location` ends in."""
+    found = next((f for f in among if f.name == name), None) if name else by_ending(location, among)
+    if found is None:
+        wrong = f"there is no format {name!r}" if name else f"{location} has no known ending"
+        raise InputError(
+            f"{locations.redact(wrong)}: end the name in "
+            f"{', '.join(format.endings[0] for format in FORMATS)}, or give --format "
+            f"({', '.join(format.name for format in FORMATS)})"
+        )
+    return found
+
+
+def renamed(name: str, format: Format) -> str:
+    """A file's name, with the format's ending unless it has one already."""
+    ending = locations.suffix(name)
+    return name if ending in format.endings else name[: len(name) - len(ending)] + format.endings[0]

@@ -1,0 +1,127 @@
+"""GeoTIFF is read as rasterio reads it."""
+
+import pickle
+import sys
+
+import numpy as np
+import pytest
+import rasterio
+import tifffile
+from rasterio.enums import ColorInterp
+
+from distl1.errors import InputError, JobError, MissingExtra
+from distl1.readers import open_source
+from tests.grids import CUBE, TRANSFORM, save_geotiff
+from tests.sources import ALL, columns, numbers, read, restored, same
+
+BANDS, SEEN = CUBE.astype("i2"), numbers(6, 8) > 2
+ALPHA = [ColorInterp.red, ColorInterp.green, ColorInterp.blue, ColorInterp.alpha]
+CASES = {
+    "bands": (BANDS, {"interleave": "band"}),
+    "pixels": (BANDS, {"interleave": "pixel", "compress": "zstd"}),
+    "one band": (BANDS[0], {}),
+    "scale": (BANDS[0], {"set": {"scales": [0.01], "offsets": [5]}, "nodata": 7}),
+    "a scale each": (BANDS[:3], {"set": {"scales": [1, 2, 0.5]}, "nodata": 50}),
+    "lowest float": (
+        np.where(SEEN, BANDS, -3.4028235e38).astype("f4"),
+        {"nodata": -3.4028234663852886e38},
+    ),
+    "NaN": (np.where(SEEN, BANDS, np.nan), {"nodata": np.nan}),
+    "mask": (BANDS[0], {"mask": SEEN}),
+    "mask and scales": (BANDS[:2], {"mask": SEEN, "set": {"scales": [1, 2]}}),
+    "alpha": (np.uint8([*BANDS[:3], SEEN * 255]), {"set": {"colorinterp": ALPHA}}),
+    "palette": (np.uint8(BANDS[0]), {"photometric": "palette"}),
+    "cloud-optimised": (
+        numbers(2, 130, 140, dtype="u2"),
+        {"driver": "COG", "blocksize": 128, "nodata": 9},
+    ),
+}
+
+
+def by_rasterio(path):
+    with rasterio.open(path) as file:
+        bands = file.read(masked=True).astype(float).filled(np.nan)
+        bands = (bands.T * file.scales + file.offsets).T
+        return bands[[kind != ColorInterp.alpha for kind in file.colorinterp]]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_values_are_those_of_rasterio(tmp_path, case):
+    bands, options = CASES[case]
+    expected = by_rasterio(path := save_geotiff(tmp_path / "a.tif", bands, **options))
+    matrix = expected[0] if len(expected) == 1 else columns(expected)
+    source = pickle.loads(pickle.dumps(open_source(path)))
+    same(source.read(slice(3, 6), slice(1, 2))[0], matrix[3:6, 1:2])
+    array = restored(source)
+    same(array, expected.squeeze())
+    assert (array.x[2], array.y[1]) == TRANSFORM * (2.5, 1.5)
+    same(read(tmp_path)[:, 0], np.moveaxis(expected, 0, -1).ravel())
+
+
+def test_missing_is_a_stored_number_also_where_scales_differ(tmp_path):
+    path = save_geotiff(tmp_path / "a.tif", np.int16([[[1, 2]], [[2, 1]]]), set={"scales": [1, 2]})
+    same(read(path, missing=2), [[1, np.nan], [np.nan, 2]])
+
+
+def test_sidecars_are_read(tmp_path):
+    path = tmp_path / "a.tif"
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK="NO"):
+        options = {"PROFILE": "BASELINE", "TFW": "YES", "set": {"scales": [2]}}
+        save_geotiff(path, BANDS[0], mask=SEEN, **options)
+    assert {file.name for file in tmp_path.iterdir()} == {
+        "a.tif",
+        "a.tfw",
+        "a.tif.aux.xml",
+        "a.tif.msk",
+    }
+    array = restored(open_source(path))
+    same(array, np.where(SEEN, 2 * BANDS[0], np.nan))
+    assert array.x[0] == 500_015 and len(open_source(path).locations) == 4
+    same(read(tmp_path), columns([array]))
+
+
+def test_a_virtual_raster_is_never_followed(tmp_path):
+    other = save_geotiff(tmp_path / "other/b.tif", np.uint8(SEEN * 255))
+    virtual = f"""<VRTDataset rasterXSize="8" rasterYSize="6">
+        <Metadata><MDI key="INTERNAL_MASK_FLAGS_1">2</MDI></Metadata>
+        <VRTRasterBand dataType="Byte" band="1"><SimpleSource>
+        <SourceFilename>{other}</SourceFilename></SimpleSource></VRTRasterBand></VRTDataset>"""
+    path = save_geotiff(tmp_path / "a.tif", BANDS[0])
+    (tmp_path / "a.tif.msk").write_text(virtual)
+    assert np.isnan(by_rasterio(path)).any()  # GDAL by itself would.
+    with pytest.raises(InputError, match=r"a\.tif\.msk is no TIFF"):
+        open_source(path)
+    (tmp_path / "a.tif.msk").rename(tmp_path / "a.tif.MSK")
+    same(read(path), BANDS[0])
+    path.write_text(virtual)
+    with pytest.raises(InputError, match="not an image"):
+        open_source(path)
+
+
+def test_a_tile_from_elsewhere_is_named(tmp_path):
+    save_geotiff(tmp_path / "a.tif", BANDS[0])
+    for options, cause in [
+        ({"transform": TRANSFORM * rasterio.Affine.translation(1, 0)}, "coordinate 'x' differs"),
+        ({"crs": "EPSG:32634"}, "projection differs"),
+    ]:
+        save_geotiff(tmp_path / "b.tif", BANDS[0], **options)
+        with pytest.raises(InputError, match=rf"b\.tif does not match a\.tif: its {cause}"):
+            open_source(tmp_path)
+
+
+def test_a_file_that_is_cut_short(tmp_path):
+    path = save_geotiff(tmp_path / "a.tif", numbers(90, 90))
+    path.write_bytes(path.read_bytes()[:-9000])
+    with pytest.raises((InputError, JobError), match=r"a\.tif"):
+        open_source(path).read(ALL, ALL)
+
+
+def test_only_a_geotiff_needs_the_extra(tmp_path, monkeypatch):
+    save_geotiff(tmp_path / "geo.tif", BANDS)
+    tifffile.imwrite(
+        tmp_path / "plain.tif", BANDS, photometric="minisblack", planarconfig="separate"
+    )
+    monkeypatch.setitem(sys.modules, "rasterio", None)
+    same(read(tmp_path / "plain.tif"), columns(BANDS))
+    with pytest.raises(MissingExtra, match="'geo' extra"):
+        open_source(tmp_path / "geo.tif")
