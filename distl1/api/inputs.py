@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from distl1.inputs.encoding import PLAIN
 from distl1.inputs.layout import Layout
 from distl1.inputs.source import Source
 from distl1.readers import is_named, open_as_fitted
+from distl1.readers.tables.earlier_readings import open_as_before
 from distl1.records import Center, Solution
 from distl1.storage import locations
 from distl1.storage.result import Job
@@ -41,7 +43,7 @@ def reopen_input(
         what = "it or its mask" if job.masked else "it"
         raise InputError(f"this needs the fit's input, but {what} was in memory: {_ADVICE}")
     try:
-        source = open_as_fitted(layout, **arguments)
+        source = open_as_before(partial(open_as_fitted, layout), layout, **arguments)
     except (InputError, JobError) as error:
         if X is not None:
             raise

@@ -12,7 +12,7 @@ from distl1.inputs.source import Source
 from distl1.inputs.stored_array import StoredArray
 from distl1.inputs.tables import frame_library
 from distl1.options import ReadOptions
-from distl1.readers import arrays, catalog, sparse
+from distl1.readers import anndata, arrays, catalog, sparse
 from distl1.readers.alignment import aligned
 from distl1.readers.catalog import Catalog
 from distl1.readers.tables import frames
@@ -94,6 +94,8 @@ def _open(X: Any, mask: Any, options: ReadOptions, fitted: Layout | None) -> Sou
         return X if weights is None else Source(values=X.values, mask=aligned(weights, X.values))
     variables = options.variable, options.mask_variable
     with _opened(X, options, variables, as_pages) as found:
+        if as_pages and isinstance(found, anndata.Annotated) and options.absent is None:
+            found = found.plain
         values, companion = _choose(found, *variables, with_mask=mask is None)
     values = _oriented(_checked(_completed(values, options), "data"), options.sample_dim, fitted)
     if options.missing_numbers:

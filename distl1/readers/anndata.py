@@ -15,6 +15,12 @@ from distl1.readers.catalog import Catalog, Entry
 _SPARSE_FORMATS = {"csr_matrix": "csr_array", "csc_matrix": "csc_array"}
 
 
+class Annotated(dict[str, Entry]):
+    """The matrices of AnnData. Release 0.1 saw only the `plain` arrays that they are made of."""
+
+    plain: Catalog
+
+
 def is_anndata(root: Any) -> bool:
     return bool(root.attrs.get("encoding-type") == "anndata" or _is_sparse(root.get("X")))
 
@@ -25,7 +31,8 @@ def _is_sparse(node: Any) -> bool:
 
 def catalog(arrays: Catalog, root: Any, location: str | None) -> Catalog:
     """A file's plain `arrays`, with its sparse matrices put together and `X` as the default."""
-    found = {name: entry._replace(auxiliary=name != "X") for name, entry in arrays.items()}
+    found = Annotated({name: e._replace(auxiliary=name != "X") for name, e in arrays.items()})
+    found.plain = arrays
     for path in [name.removesuffix("/indptr") for name in arrays if name.endswith("/indptr")]:
         if _is_sparse(root[path]):
             found[path] = Entry(

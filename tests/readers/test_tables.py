@@ -44,9 +44,9 @@ def opened(request, tmp_path):
 
 
 def dates_of(source, dim):
-    coords = source.layout.coords.values()
-    (dates,) = (c.values for c in coords if c.dims == (dim,) and c.values.dtype.kind == "M")
-    return dates
+    layout = source.layout
+    assert layout.time_dim and (np.diff(layout.positions(dim)) > 0).all()
+    return layout.coords[layout.time_coordinate(dim)].values
 
 
 def test_the_same_matrix_and_labels_from_every_form(opened):

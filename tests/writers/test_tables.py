@@ -12,7 +12,7 @@ import pytest
 from distl1 import writers
 from distl1.errors import InputError
 from distl1.readers import open_source
-from distl1.writers.tables import frame_like, write_like
+from distl1.writers.tables import frame_like
 from tests.sources import read, restored, same, values
 from tests.table_forms import in_form
 
@@ -50,7 +50,7 @@ def filled(source, fills=FILLS):
 def written(path, ending, fills=FILLS, **options):
     source = open_source(path, **options)
     matrix = da.from_array(source.layout.unfold(filled(source, fills)), 2)
-    write_like(source, matrix, str(out := path.with_name(f"out.{ending}")), ending)
+    writers.write_like(source, matrix, out := path.with_name(f"out.{ending}"))
     return out
 
 
@@ -191,4 +191,4 @@ def test_a_view_is_exported_with_its_labels(tmp_path, ending, dtype):
 def test_what_a_sheet_cannot_hold_is_refused(tmp_path):
     source = open_source(np.ones((2, 2**14 + 1)))
     with pytest.raises(InputError, match="write CSV or Parquet"):
-        write_like(source, source.lazy()[0], str(tmp_path / "out.xlsx"), "xlsx")
+        writers.write_like(source, source.lazy()[0], tmp_path / "out.xlsx")

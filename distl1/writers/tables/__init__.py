@@ -5,13 +5,11 @@ from typing import Any
 from distl1.inputs.layout import Layout
 from distl1.inputs.source import Source
 from distl1.inputs.tables import ExcelTable, ParquetTable, TextTable
-from distl1.writers.tables import copies, new_files
+from distl1.writers.tables import copies
 from distl1.writers.tables.frames import frame_like
 from distl1.writers.tables.new_files import write_new
 
-__all__ = ["FORMATS", "export", "frame_like", "write_like"]
-
-FORMATS = tuple(new_files.WRITERS)
+__all__ = ["export", "frame_like", "write_like"]
 
 
 def export(matrix: Any, layout: Layout, path: str, name: str, format: str) -> None:

@@ -46,7 +46,7 @@ class _Table:
 def write_new(matrix: Any, layout: Layout, path: str, format: str) -> None:
     if len(layout.shape) != 2:
         raise InputError(f"{format} holds a matrix, not an array of the shape {layout.shape}")
-    WRITERS[format](_Table(matrix, layout, path), path)
+    _WRITERS[format](_Table(matrix, layout, path), path)
 
 
 def _texts(coord: Coordinate) -> np.ndarray:
@@ -130,7 +130,7 @@ def _arrow_labels(coord: Coordinate) -> Any:
     return times.cast(arrow.timestamp(times.type.unit, zone)) if zone else times
 
 
-WRITERS: dict[str, Any] = {
+_WRITERS: dict[str, Any] = {
     "csv": partial(_write_text, delimiter=","),
     "tsv": partial(_write_text, delimiter="\t"),
     "parquet": _write_parquet,
