@@ -54,7 +54,7 @@ def reopen_input(
         raise InputError(f"the fit is of a {job.shape} matrix, but this input is {source.shape}")
     if job.masked and source.mask is None:
         raise InputError(f"the fit had a mask: {_ADVICE}")
-    if layout.version == 1 and not isinstance(X, Source):
+    if layout.version == source.layout.version == 1:
         source = _decoded_as_by_release_0_1(source, job)
     with contextlib.suppress(InputError, JobError):  # Whatever needs that line will report it.
         _warn_if_changed(source, solution, job.settings.center)
@@ -83,7 +83,9 @@ def _decoded_as_by_release_0_1(source: Source, job: Job) -> Source:
     """It knew no valid range, and fewer fill values. Its views must show what it fitted."""
     missing = tuple(float(item) if isinstance(item, str) else item for item in job.missing)
     encoding = replace(source.values.encoding, missing=missing, valid=PLAIN.valid)
-    return replace(source, values=replace(source.values, encoding=encoding))
+    mask = source.mask
+    mask = mask and replace(mask, encoding=replace(mask.encoding, valid=PLAIN.valid))
+    return replace(source, values=replace(source.values, encoding=encoding), mask=mask)
 
 
 def _warn_if_changed(source: Source, solution: Solution, center: Center | None) -> None:

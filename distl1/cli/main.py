@@ -62,7 +62,9 @@ def _run(arguments: Sequence[str] | None) -> tuple[int, str | None]:
     except Exception as error:
         # A usage error. Its class is click's or, in later releases of typer, a private copy.
         if hasattr(error, "format_message"):
-            return BAD_INPUT, error.format_message()
+            message = error.format_message()
+            hint = ". To read many files as one, put their glob in quotes"
+            return BAD_INPUT, message + hint * ("extra argument" in message)
         raise
 
 

@@ -240,6 +240,8 @@ def _in_order_of_time(members: list[_Member], dim: str) -> tuple[list[_Member], 
     name = first.time_coordinate(dim) or (dim if dim == _scalar_time(first) else None)
     if name is None or not all(name in member.stored.layout.coords for member in members):
         return members, True
+    if first.coords[name].positions() is None and first.coords[name].values.dtype.kind in "OU":
+        return members, True  # They are spelled in a way that gives no order.
     spans = []
     for member in members:
         coord = member.stored.layout.coords[name]

@@ -1,6 +1,7 @@
 """Zarr arrays and groups, in formats 2 and 3, plain or written by xarray."""
 
 import base64
+import contextlib
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -37,8 +38,9 @@ def as_node(store: Any) -> Any:
             locations.with_options(locations.normalise(url), store.fs.storage_options)
         )
     store, path = (store.store, store.path) if isinstance(store, StorePath) else (store, "")
+    with contextlib.suppress(NotImplementedError):  # Not every kind of store has such a view.
+        store = store if store.read_only else store.with_read_only(True)
     with storage_errors("read", "the Zarr store", InputError):
-        # Mode "r" would need a read-only copy, which not every kind of store can make.
         return zarr.open(store, path=path, mode="r" if store.read_only else "r+")
 
 

@@ -84,8 +84,7 @@ def admit(config: Config, request: Submission) -> Footprint:
 
 def inspect(config: Config, name: str) -> str:
     """`resolve`, refusing also a folder, glob or file that would lead a reader out."""
-    from distl1.readers import detection, geotiff, listing
-    from distl1.readers.images import TIFF_SUFFIXES
+    from distl1.readers import detection, geotiff, images, listing
 
     location = resolve(config, name)
     fs, path = locations.filesystem(location)
@@ -98,14 +97,12 @@ def inspect(config: Config, name: str) -> str:
             raise InputError(f"{name!r} matches a file outside the service's root") from None
         if not locations.is_url(found):
             _refuse_links_out(config, Path(found))
-        if fs.isfile(found):
-            files = [found]
-        else:  # The chunks of a Zarr store are only ever read as chunks.
-            files = [] if detection.is_zarr(found) else listing.walk(found)
-        for file in files:
+        # The chunks of a Zarr store are only ever read as chunks.
+        in_folder = fs.isdir(found) and not detection.is_zarr(found)
+        for file in filter(fs.isfile, listing.walk(found) if in_folder else [found]):
             with fs.open(file) as stream:
                 _refuse_hdf5_references(stream, name)
-            if locations.suffix(file) in TIFF_SUFFIXES and not locations.is_url(file):
+            if locations.suffix(file) in images.TIFF_SUFFIXES and not locations.is_url(file):
                 for sidecar in geotiff.sidecars(file).values():
                     _refuse_links_out(config, Path(sidecar))
     return location

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -18,6 +19,7 @@ from distl1.service.schemas import Job, Submission
 if TYPE_CHECKING:
     from distributed import Client
 
+    from distl1.inputs.layout import Layout
     from distl1.inputs.source import Source
 
 Download = Literal["factors.npz", "report.html"]
@@ -125,7 +127,7 @@ def write_download(caller: Caller, config: Config, job: Job, what: Download, pat
         from distl1.api.report import write_report
 
         # The input that the store names could be anywhere, so the job's own is opened.
-        source = _open_source(config, job.request)
+        source = _open_source(config, job.request, fit.layout)
         with _collected_warnings() as doubts:
             fit = distl1.load(output, source=source)
         if doubts:  # A client would never see the warning, only a report on other data.
@@ -133,10 +135,13 @@ def write_download(caller: Caller, config: Config, job: Job, what: Download, pat
         write_report(fit, path)
 
 
-def _open_source(config: Config, request: Submission) -> "Source":
+def _open_source(config: Config, request: Submission, fitted: "Layout | None" = None) -> "Source":
+    from distl1.readers import open_as_fitted
+
     confinement.refuse_pickles()
     paths = [confinement.inspect(config, name) for name in (request.source, request.mask) if name]
-    source = distl1.read(*paths, **request.read_options().given())
+    read = distl1.read if fitted is None else partial(open_as_fitted, fitted)
+    source = read(*paths, **request.read_options().given())
     for location in source.locations:
         confinement.under_root(config, location)
     return source

@@ -10,6 +10,7 @@ from distl1.inputs.layout import Layout
 from distl1.storage import locations
 from distl1.writers import flat_files, images, netcdf, tables, tiff, zarr_stores
 from distl1.writers.publish import FILE, Kind
+from distl1.writers.tables import new_files
 
 # Takes a d x n Dask array, its layout, where to write and the variable's name.
 Writer = Callable[[Any, Layout, str, str], None]
@@ -36,7 +37,8 @@ def _picture(ending: str) -> Format:
 
 def _table(name: str) -> Format:
     write = partial(tables.export, format=name)
-    return Format(name=name, endings=(f".{name}",), write=write, table=True)
+    check = partial(new_files.check_shape, format=name)
+    return Format(name=name, endings=(f".{name}",), write=write, check_shape=check, table=True)
 
 
 FORMATS = (

@@ -55,10 +55,11 @@ def _plan(
     """What the output is, and a function that writes a matrix to a draft of it."""
     locations.refuse_overlap(location, source.locations)
     layout, files = source.layout, _files(source)
-    if _is_folder(location, name):
+    if _wants_many_files(location, name):
         if files:
             return _plan_folder(source, name)
-        name = name or ("zarr" if source.values.locations else None)
+        if not name and any(map(_is_directory, source.values.locations)):
+            name = "zarr"  # A store is a folder too.
     if not name and files and locations.suffix(location) == locations.suffix(files[0].location):
         name = _format_of(files[0], source).name  # Text and NetCDF go by many endings.
     format = formats.choose(location, name, _FORMATS)
@@ -72,11 +73,15 @@ def _files(source: Source) -> tuple[SourceFile, ...]:
     return tuple(map(SourceFile, values.locations)) if values.table else values.files
 
 
-def _is_folder(location: str, format: str | None) -> bool:
+def _wants_many_files(location: str, format: str | None) -> bool:
     if format == "zarr" or formats.by_ending(location, _FORMATS):
         return False
+    return not locations.suffix(location) or _is_directory(location)
+
+
+def _is_directory(location: str) -> bool:
     fs, path = locations.filesystem(location)
-    return not locations.suffix(location) or bool(fs.isdir(path))
+    return bool(fs.isdir(path))
 
 
 def _plan_folder(source: Source, name: str | None) -> tuple[Kind, Callable[[Any, str], None]]:
@@ -130,7 +135,7 @@ def _write(
     if original and original.attrs:
         attrs = layout.metadata.attrs | original.attrs
         layout = replace(layout, metadata=replace(layout.metadata, attrs=attrs))
-    if format.table and not source.layout.series:
+    if format.table and len(layout.shape) == 2 and not source.layout.series:
         tables.write_like(source, matrix, path, format.name)
     elif format.name == "zarr" and not (variable or layout.coords):
         zarr_stores.write_array(matrix, layout, path, "X")

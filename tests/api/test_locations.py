@@ -1,4 +1,7 @@
+import ntpath
 import sys
+from pathlib import PureWindowsPath
+from types import SimpleNamespace
 
 import pytest
 import zarr
@@ -61,3 +64,16 @@ def test_a_url_names_the_extra_that_it_needs(monkeypatch, extra, module):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(MissingExtra, match=f"'{extra}' extra"):
         locations.zarr_store(f"{extra}://127.0.0.1/x.zarr")
+
+
+def test_paths_with_backslashes(monkeypatch):
+    monkeypatch.setattr(locations, "Path", PureWindowsPath)
+    monkeypatch.setattr(locations, "normalise", str)
+    monkeypatch.setattr(locations, "os", SimpleNamespace(path=ntpath))
+    assert locations.overlaps(r"C:\data", r"c:\Data\in\x.zarr")
+    assert not locations.overlaps(r"C:\data", r"C:\data-2\x.zarr")
+    assert locations.join(r"C:\data", "a/b") == r"C:\data\a\b"
+    assert locations.relative_names([r"C:\in\a\1.nc", r"C:\in\b\2.nc"], None) == [
+        "a/1.nc",
+        "b/2.nc",
+    ]

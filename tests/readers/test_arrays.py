@@ -81,7 +81,7 @@ def test_what_lies_under_a_zero_weight_has_no_effect(hidden, mask_dtype):
     assert weights is None
 
 
-@pytest.mark.parametrize("wrap", [np.asarray, lambda X: da.from_array(X, 1)])
+@pytest.mark.parametrize("wrap", [np.asarray, lambda X: da.from_array(X, 1)], ids=["numpy", "dask"])
 def test_weights_are_zero_wherever_a_value_is_missing(wrap):
     source = open_source(wrap(np.array([[1, nan], [3, 4]])), [[2, 5], [0, 1]])
     assert source.may_have_weights

@@ -238,3 +238,20 @@ def test_a_missing_library_names_its_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(MissingExtra, match="'hdf5' extra"):
         open_source(tmp_path / "x.h5")
+
+
+@pytest.mark.parametrize("form", ["struct array", "cells", "references"])
+def test_a_matlab_movie(tmp_path, form):
+    stack, path = numbers(5, 4, 3, dtype="u2"), tmp_path / "movie.mat"
+    frames = np.empty((1, 5), [("cdata", "O"), ("colormap", "O")])
+    for number, picture in enumerate(stack):
+        frames[0, number] = picture, np.empty((0, 0))
+    if form == "references":
+        save_mat73(path, width=np.ones((1, 1)), **{f"#refs#/{i}": p for i, p in enumerate(stack)})
+        with h5py.File(path, "a") as file:
+            references = [[file[f"#refs#/{number}"].ref] for number in range(5)]
+            file.create_dataset("video/cdata", data=references, dtype=h5py.ref_dtype)
+    else:
+        video = {"frames": frames if form == "struct array" else frames["cdata"], "width": 3}
+        scipy.io.savemat(path, {"video": video})
+    same(read(path), columns(stack))

@@ -26,6 +26,7 @@ def test_days_come_in_the_order_of_time(tmp_path):
         xr.testing.assert_equal(restored(source).drop_vars("crs"), ocean().sst)
         assert source.access == "shared"
     same(source.read(slice(3, 20), slice(4, 9))[0], columns(CUBE)[3:20, 4:9])
+    assert "bounds" not in restored(source).time.attrs
     assert source.layout.metadata.attrs == ocean().attrs
     distl1.factorize(paths, 2, output=tmp_path / "fit")
     fit = distl1.load(tmp_path / "fit")

@@ -19,13 +19,15 @@ from werkzeug.serving import make_server
 from distl1.errors import InputError, JobError, MissingExtra
 from distl1.readers import open_source
 from distl1.storage import locations
+from tests.grids import save_days, save_geotiff
 from tests.s3 import bucket, s3_server  # noqa: F401
 from tests.sources import ALL, columns, numbers, read, same, values
 
 STACK = numbers(3, 8, 8, dtype="u1")
 X = columns(STACK)
 FILES = ["x.npy", "x.npz", "x.mat", "x3.nc", "x4.nc", "x.csv", "x.mkv", "x.zarr", "group.zarr"]
-FOLDERS = ["images", "images/*.png"]
+FILES += ["x.tif"]
+FOLDERS = ["images", "images/*.png", "days"]
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +42,8 @@ def folder(tmp_path_factory):
     array.to_netcdf(folder / "x4.nc")
     zarr.create_array(folder / "x.zarr", data=X, chunks=(32, 2), zarr_format=2)
     zarr.create_group(folder / "group.zarr").create_array("X", data=X)
+    save_geotiff(folder / "x.tif", STACK, driver="COG")
+    save_days(folder / "days", array.to_dataset(name="v"))
     (folder / "images").mkdir()
     with av.open(str(folder / "x.mkv"), "w") as container:
         stream = container.add_stream("ffv1", rate=1, width=8, height=8, pix_fmt="gray")

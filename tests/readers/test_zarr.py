@@ -142,3 +142,13 @@ def test_what_is_no_input(tmp_path):
     (tmp_path / "zarr.json").write_text("{")
     with pytest.raises(InputError, match="cannot read"):
         open_source(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("shape", "chunks"),
+    [((10**5, 10**5), (1, 1)), ((10**4, 10**3), (1, 2)), ((10**8, 10**4), (10, 10))],
+)
+def test_too_many_chunks_are_refused(tmp_path, shape, chunks):
+    zarr.create_array(tmp_path, shape=shape, chunks=chunks, dtype="f4")
+    with pytest.raises(InputError, match=r"chunks of .* the limit is .* larger chunks"):
+        open_source(tmp_path)

@@ -10,6 +10,7 @@ import distl1
 from distl1.errors import InputError, JobError
 from distl1.service.config import Config
 from distl1.service.confinement import inspect
+from distl1.service.schemas import Submission
 
 X = np.arange(12.0).reshape(4, 3)
 
@@ -114,3 +115,33 @@ def test_no_reader_follows_a_playlist(root, outside, playlist, suffix):
     (root / f"list{suffix}").write_text(playlist.format(outside=outside))
     with pytest.raises((InputError, JobError)):
         distl1.read(root / f"list{suffix}")
+
+
+@pytest.mark.parametrize("name", ["days", "days/*.nc"])
+def test_every_file_of_a_series_is_checked(root, outside, check, name):
+    (root / "days").mkdir()
+    for day in "12":
+        with h5py.File(root / f"days/{day}.nc", "w") as file:
+            file["X"] = X
+    check(name)
+    with h5py.File(root / "days/2.nc", "a") as file:
+        virtual(file, outside)
+    with pytest.raises(InputError, match="refers to another file"):
+        check(name)
+
+
+@pytest.mark.parametrize("sidecar", ["a.tif.msk", "a.tif.aux.xml", "a.tfw"])
+@pytest.mark.parametrize("name", ["a.tif", "*.tif"])
+def test_a_sidecar_may_not_lead_out(root, outside, check, name, sidecar):
+    (root / "a.tif").touch()
+    check(name)
+    (root / sidecar).symlink_to(outside / "secret.h5")
+    with pytest.raises(InputError, match="outside the service's root"):
+        check(name)
+
+
+def test_a_job_cannot_name_another_endpoint():
+    job = {"source": "X.zarr", "output": "fit.zarr", "rank": 1}
+    Submission(**job)
+    with pytest.raises(ValueError, match="storage_options"):
+        Submission(**job, storage_options={"endpoint_url": "http://127.0.0.1:1"})

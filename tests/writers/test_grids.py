@@ -245,3 +245,13 @@ def test_a_bad_output_is_refused_beforehand(tmp_path):
     ]:
         with pytest.raises(InputError, match=cause):
             writers.check_like(distl1.read(data), tmp_path / name, **options)
+
+
+def test_a_table_goes_to_its_own_writer(tmp_path):
+    (tmp_path / "in.txt").write_text("site;a;b\nx;1;\ny;3;4\n")
+    for out in (
+        stand_in(tmp_path / "in.txt", tmp_path / "out.txt"),
+        stand_in(tmp_path / "in.txt", tmp_path / "out") / "in.txt",
+    ):
+        assert out.read_text().startswith("site;a;b\nx;1.5;-1")
+    same(pd.read_csv(stand_in(FEW, tmp_path / "cube.csv"), index_col=[0, 1]), columns(FEW) + 0.5)

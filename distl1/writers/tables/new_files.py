@@ -43,9 +43,13 @@ class _Table:
             yield slice(start, start := start + len(band)), band
 
 
-def write_new(matrix: Any, layout: Layout, path: str, format: str) -> None:
+def check_shape(layout: Layout, format: str) -> None:
     if len(layout.shape) != 2:
         raise InputError(f"{format} holds a matrix, not an array of the shape {layout.shape}")
+
+
+def write_new(matrix: Any, layout: Layout, path: str, format: str) -> None:
+    check_shape(layout, format)
     _WRITERS[format](_Table(matrix, layout, path), path)
 
 
