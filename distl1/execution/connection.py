@@ -82,7 +82,11 @@ class SchedulerConnection:
         except (OSError, RuntimeError, AttributeError) as error:
             raise self._lost() from error
         return {
-            address: WorkerInfo(it["nthreads"], it["memory_limit"] or 0, it["status"] == "running")
+            address: WorkerInfo(
+                threads=it["nthreads"],
+                memory=it["memory_limit"] or 0,
+                running=it["status"] == "running",
+            )
             for address, it in identity["workers"].items()
         }
 

@@ -24,7 +24,8 @@ class PanelReader:
         start, stop = self.edges[side][index : index + 2]
         staged = self.stage if self.stage and side in self.stage.sides else None
         read = staged.read if staged else self._assemble
-        return Panel(side, start, *read(side, start, stop))
+        values, weights = read(side, start, stop)
+        return Panel(side=side, start=start, values=values, weights=weights)
 
     def stage_block(self, cell: Cell) -> None:
         assert self.source is not None and self.stage is not None

@@ -55,7 +55,9 @@ class ClusterEngine(PanelEngine):
         *options: Any,
     ) -> Named:
         parts: dict[int, Any] = {}
-        self._connection.call(self._map(worker.Step(side, kernel, options), own, fixed, parts))
+        self._connection.call(
+            self._map(worker.Step(side=side, kernel=kernel, options=options), own, fixed, parts)
+        )
         return self._threads.join([parts.pop(index) for index in sorted(parts)])
 
     async def _map(

@@ -150,7 +150,7 @@ class _Decoder:
         text = f"row {row}, column {column}"
         if len(self.shape) == 2 and self.sample_axis == 1:
             return text
-        sample_shape = Layout(self.shape, self.sample_axis).sample_shape
+        sample_shape = Layout(shape=self.shape, sample_axis=self.sample_axis).sample_shape
         index = list(map(int, np.unravel_index(row, sample_shape)))
         index.insert(self.sample_axis, column)
         return f"{text} (index {tuple(index)} of the input)"

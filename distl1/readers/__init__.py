@@ -84,23 +84,23 @@ def is_named(item: Any) -> bool:
 
 
 def _open(X: Any, mask: Any, options: ReadOptions, fitted: Layout | None) -> Source:
-    as_pages = fitted is not None and fitted.version == 1
+    legacy = fitted is not None and fitted.version == 1  # It was made by release 0.1.
     X, mask = _with_storage_options([X, mask], options.storage_options)
     given = replace(options, storage_options=None).given()
-    weights = None if mask is None else _open_mask(mask, options, as_pages)
+    weights = None if mask is None else _open_mask(mask, options, legacy)
     if isinstance(X, Source):
         if given:
             raise InputError(f"the input is open already: pass {', '.join(given)} to distl1.read")
         return X if weights is None else Source(values=X.values, mask=aligned(weights, X.values))
     variables = options.variable, options.mask_variable
-    with _opened(X, options, variables, as_pages) as found:
-        if as_pages and isinstance(found, anndata.Annotated) and options.absent is None:
+    with _opened(X, options, variables, legacy) as found:
+        if legacy and isinstance(found, anndata.Annotated) and options.absent is None:
             found = found.plain
         values, companion = _choose(found, *variables, with_mask=mask is None)
     values = _oriented(_checked(_completed(values, options), "data"), options.sample_dim, fitted)
     if options.missing_numbers:
         values = values.with_missing(options.missing_numbers)
-    if as_pages:  # A fit that is made of it must find it in this form again.
+    if legacy:  # A fit that is made of it must find it in this form again.
         values = replace(values, layout=replace(values.layout, version=1))
     weights = weights or companion
     return Source(
@@ -140,7 +140,7 @@ def _origin(X: Any, mask: Any, given: dict[str, Any]) -> dict[str, Any] | None:
 
 @contextlib.contextmanager
 def _opened(
-    item: Any, options: ReadOptions, variables: tuple[str | None, ...], as_pages: bool
+    item: Any, options: ReadOptions, variables: tuple[str | None, ...], legacy: bool
 ) -> Iterator[StoredArray | Catalog]:
     if not is_named(item):
         yield frames.open_frame(item, options) if frame_library(item) else arrays.open_object(item)
@@ -148,7 +148,7 @@ def _opened(
     from distl1.readers import detection
 
     request = detection.Request(
-        options=options, variables=tuple(filter(None, variables)), as_pages=as_pages
+        options=options, variables=tuple(filter(None, variables)), legacy=legacy
     )
     with storage_errors("read", item if isinstance(item, str) else "the files", InputError):
         if isinstance(item, str):
@@ -175,9 +175,9 @@ def _choose(
     return data, None
 
 
-def _open_mask(mask: Any, options: ReadOptions, as_pages: bool) -> StoredArray:
+def _open_mask(mask: Any, options: ReadOptions, legacy: bool) -> StoredArray:
     name = options.mask_variable or None
-    with _opened(mask, replace(options, missing=None, long=None), (name,), as_pages) as found:
+    with _opened(mask, replace(options, missing=None, long=None), (name,), legacy) as found:
         if not isinstance(found, StoredArray):
             found = found[catalog.choose_mask(found, name)].open()
         elif name is not None:

@@ -16,6 +16,7 @@ from distl1.readers.lazy_arrays import Rearranged, rearrange
 # For each dimension of the data, the mask's axis. None where the mask is the same all along.
 Axes = tuple[int | None, ...]
 
+_COUNTED_DIMS = {"band", "channel", "frame"}  # Their numbers say nothing of other labels.
 _MOST_LOADED = 2**22  # entries of a mask that is read once, and not again for every block
 
 
@@ -30,8 +31,9 @@ def aligned(mask: StoredArray, values: StoredArray) -> StoredArray:
         raise InputError(
             f"the mask has the shape {own.shape}, but the data has {values.layout.shape}"
         )
-    for dim, axis in zip(data.dims, axes, strict=True):
-        if axis is not None and _conflict(own.coords.get(own.dims[axis]), data.coords.get(dim)):
+    for own_dim, dim in _pairs(own, data, axes):
+        counted = own_dim != dim and not _COUNTED_DIMS.isdisjoint((own_dim, dim))
+        if not counted and _conflict(own.coords.get(own_dim), data.coords.get(dim)):
             raise InputError(
                 f"the mask and the data have different labels along {dim!r}: reindex the mask"
             )
@@ -111,7 +113,7 @@ def _one_of(fits: list[Axes], mask: Layout, data: Layout) -> Axes:
         f"the mask's shape {mask.shape} is ambiguous: in the data's {data.shape} it fits {places}"
     )
     for axes in fits:
-        shape = tuple(1 if axis is None else n for axis, n in zip(axes, data.shape, strict=True))
+        shape = tuple(1 if axis is None else mask.shape[axis] for axis in axes)
         if (
             mask.shape == data.sample_shape
             and len(mask.shape) > 1
@@ -136,7 +138,7 @@ def _conflict(mask: Coordinate | None, data: Coordinate | None) -> bool:
 
 
 def _broadcast(mask: StoredArray, axes: Axes, data: Layout, shared: bool) -> StoredArray:
-    layout, shape = Layout(data.shape, data.sample_axis), mask.layout.shape
+    layout, shape = Layout(shape=data.shape, sample_axis=data.sample_axis), mask.layout.shape
     if math.prod(shape) <= _MOST_LOADED:
         with storage_errors("read", "the mask", InputError):
             numbers = np.asanyarray(mask.box(tuple(slice(0, size) for size in shape)))

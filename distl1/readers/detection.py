@@ -31,7 +31,7 @@ class Request:
 
     options: ReadOptions
     variables: tuple[str, ...] = ()  # that will be asked for
-    as_pages: bool = False  # A TIFF is only its pages, as in release 0.1.
+    legacy: bool = False  # as release 0.1 read it, for one of its results
     in_series: bool = False
 
 
@@ -50,7 +50,7 @@ def open_location(location: str, request: Request) -> StoredArray | Catalog:
         raise InputError(f"{name} {'is a folder' if fs.isdir(path) else 'does not exist'}")
     if fs.isdir(path):
         found = listing.by_name(listing.walk(location), location)
-        if not (files := listing.of_one_kind(found, prefer_images=request.as_pages)):
+        if not (files := listing.of_one_kind(found, prefer_images=request.legacy)):
             only = f", only {listing.some(list(found))}: name one file" if found else ""
             raise InputError(f"{name} is no Zarr store and has no images or arrays{only}")
         return _in_folder(_open_many(files, request), location)
@@ -60,7 +60,7 @@ def open_location(location: str, request: Request) -> StoredArray | Catalog:
         raise InputError(f"{name} does not exist")
     if not (found := listing.by_name(listing.matches(location))):
         raise InputError(f"no file matches {name}")
-    files = listing.of_one_kind(found, prefer_images=request.as_pages) or found
+    files = listing.of_one_kind(found, prefer_images=request.legacy) or found
     return _open_many(files, request)
 
 
@@ -72,7 +72,7 @@ def open_list(files: list[str], request: Request) -> StoredArray | Catalog:
 
 def _open_many(files: dict[str, str], request: Request) -> StoredArray | Catalog:
     if all(suffix(file) in images.SUFFIXES for file in files.values()):
-        if pictures := images.open_many(files, as_pages=request.as_pages):
+        if pictures := images.open_many(files, legacy=request.legacy):
             return pictures
     elif len(files) == 1:
         return open_location(next(iter(files.values())), request)
@@ -124,7 +124,7 @@ def _open_file(file: InputFile, request: Request) -> StoredArray | Catalog:
     if is_hdf5:
         return (netcdf if _suits_netcdf_library(file) else hdf5).open_file(file)
     if file.suffix in images.SUFFIXES:
-        return images.open_file(file, as_pages=request.as_pages, in_series=request.in_series)
+        return images.open_file(file, legacy=request.legacy, in_series=request.in_series)
     if file.suffix in video.SUFFIXES:
         return video.open_file(file)
     if file.suffix in (".npy", ".npz", ".h5", ".hdf5", *listing.NETCDF_SUFFIXES):

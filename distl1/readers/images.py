@@ -28,14 +28,14 @@ SUFFIXES = TIFF_SUFFIXES | {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".
 SUFFIXES |= {".pgm", ".ppm", ".pbm", ".pnm"}
 
 
-def open_many(files: dict[str, str], *, as_pages: bool) -> StoredArray | None:
+def open_many(files: dict[str, str], *, legacy: bool) -> StoredArray | None:
     """One column for each file, by name. None if they are stacks or GeoTIFFs, not pictures."""
     names, places = list(files), list(files.values())
-    if not as_pages and _needs_own_reader(places[0], _inspect(places[0])):
+    if not legacy and _needs_own_reader(places[0], _inspect(places[0])):
         return None
     with ThreadPoolExecutor(16 if locations.is_url(places[0]) else 1) as pool:
         headers = list(pool.map(_inspect, places))
-    if not as_pages and any(header.geo or header.frames > 1 for header in headers):
+    if not legacy and any(header.geo or header.frames > 1 for header in headers):
         return None
     array = _Pictures(places, headers, _common(names, headers))
     coords = {"image": Coordinate(dims=("image",), values=np.array(names, object))}
@@ -51,23 +51,23 @@ def open_many(files: dict[str, str], *, as_pages: bool) -> StoredArray | None:
     )
 
 
-def open_file(file: InputFile, *, as_pages: bool, in_series: bool) -> StoredArray:
+def open_file(file: InputFile, *, legacy: bool, in_series: bool) -> StoredArray:
     """The frames of a stack or an animation are the columns. A lone picture is the matrix.
 
-    `as_pages` leaves out what GDAL, ImageJ and OME say of a TIFF's pages, as release 0.1 did.
+    `legacy` leaves out what GDAL, ImageJ and OME say of a TIFF's pages, as release 0.1 did.
     """
     with file.open() as stream:
         header, stack = image_decoding.inspect(stream), None
-        if header.frames > 1 and suffix(file.location) in TIFF_SUFFIXES and not as_pages:
+        if header.frames > 1 and suffix(file.location) in TIFF_SUFFIXES and not legacy:
             stack = hyperstacks.inspect(stream, header)
-    if header.frames == 1 and _needs_own_reader(file.location, header) and not as_pages:
+    if header.frames == 1 and _needs_own_reader(file.location, header) and not legacy:
         return geotiff.open_file(file, bands_last=in_series)
     reordered = stack is not None and bool(stack.pages)
     frames = _Frames(file, header._replace(pages=stack.pages) if stack and reordered else header)
     encoding = Encoding(missing=header.missing)
     if header.frames == 1 and not in_series:
         picture = frames[tuple(slice(0, size) for size in frames.shape)][0]
-        bands = header.channels not in (1, 3) and not as_pages
+        bands = header.channels not in (1, 3) and not legacy
         return replace(
             file.stored_array(picture),
             layout=picture_layout(picture.shape, picture.dtype, None, {}),

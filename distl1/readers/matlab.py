@@ -31,7 +31,9 @@ def open_file(file: InputFile, version_7_3: bool) -> Catalog:
         if kind in ("struct", "cell"):
             catalog |= _fields(file, name, _load(file, name))
         else:
-            catalog[name] = Entry(shape, dtype, partial(_loaded, file, name, dtype))
+            catalog[name] = Entry(
+                shape=shape, dtype=dtype, open=partial(_loaded, file, name, dtype)
+            )
     return catalog
 
 
@@ -83,7 +85,9 @@ def _members(file: InputFile, group: Any, prefix: str) -> Catalog:
         kind = np.bytes_(node.attrs.get("MATLAB_class", "")).decode()
         if "MATLAB_sparse" in node.attrs:
             shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
-            entry = Entry(shape, np.dtype(float), partial(_sparse, file, node.name, shape))
+            entry = Entry(
+                shape=shape, dtype=np.dtype(float), open=partial(_sparse, file, node.name, shape)
+            )
             catalog[prefix + name] = entry
         elif not hasattr(node, "shape"):
             catalog |= {} if name.startswith("#") else _members(file, node, f"{prefix}{name}/")
@@ -94,7 +98,9 @@ def _members(file: InputFile, group: Any, prefix: str) -> Catalog:
             if node.dtype.names or kind == "char":  # Neither holds real numbers as it is stored.
                 stored.array.dtype = np.dtype("U1" if kind == "char" else complex)
             dtype = stored.array.dtype if kind in _DTYPES or not kind else np.dtype(object)
-            catalog[prefix + name] = Entry(stored.array.shape, dtype, partial(replace, stored))
+            catalog[prefix + name] = Entry(
+                shape=stored.array.shape, dtype=dtype, open=partial(replace, stored)
+            )
     return catalog
 
 

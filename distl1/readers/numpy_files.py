@@ -35,7 +35,9 @@ def open_npz(file: InputFile) -> StoredArray | Catalog:
                 with archive.open(member) as content:
                     shape, _, dtype = header = _header(content)
                     opener = partial(_member, file, member, content.tell(), *header)
-                catalog[member.filename.removesuffix(".npy")] = Entry(shape, dtype, opener)
+                catalog[member.filename.removesuffix(".npy")] = Entry(
+                    shape=shape, dtype=dtype, open=opener
+                )
     if {"format", "shape", "data"} <= catalog.keys():  # what scipy.sparse.save_npz writes
         return sparse.open_npz(file)
     return catalog

@@ -21,7 +21,7 @@ SUFFIXES |= {".ogv", ".ts", ".mts", ".m2ts", ".3gp", ".y4m", ".mjpeg", ".h264"}
 
 def open_file(file: InputFile) -> StoredArray:
     video = _Video(file)
-    time = Coordinate(("time",), video.seconds, {"units": "s"})
+    time = Coordinate(dims=("time",), values=video.seconds, attrs={"units": "s"})
     layout = picture_layout(video.shape, video.dtype, "time", {"time": time})
     return replace(file.stored_array(video), layout=layout, access="driver")
 

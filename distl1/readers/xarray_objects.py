@@ -75,7 +75,8 @@ def _encoding(array: Any, dtype: np.dtype) -> Encoding:
     Arithmetic keeps the attributes but drops `array.encoding`. Then the range may be stale.
     """
     attrs = {key: value for key, value in array.attrs.items() if key not in RANGE_KEYS}
-    if "dtype" not in array.encoding or dtype.kind not in "iuf":
+    from_file = "dtype" in array.encoding and {"source", "preferred_chunks"} & array.encoding.keys()
+    if not from_file or dtype.kind not in "iuf":
         return cf.encoding_of(attrs, dtype)
     from_netcdf = "source" in array.encoding and "compressors" not in array.encoding
     on_disk = np.dtype(array.encoding["dtype"])

@@ -12,6 +12,8 @@ from distl1.inputs.layout import BOUNDS_KEYS, Layout
 
 _TIME_UNITS = {"D": "days", "h": "hours", "m": "minutes", "s": "seconds", "ms": "milliseconds"}
 _TIME_UNITS |= {"us": "microseconds"}  # netCDF4 reads nothing finer.
+# With these, an export would pass for a result, an imported store or AnnData.
+_MARKS = ("distl1_result", "distl1_import", "encoding-type", "encoding-version")
 _NOT_A_TIME = np.iinfo(np.int64).min
 _REFERRING_KEYS = {"grid_mapping", "ancillary_variables", "cell_measures", "formula_terms"}
 _REFERRING_KEYS |= {"coordinates", "geometry", *BOUNDS_KEYS}
@@ -40,14 +42,14 @@ def dataset(matrix: Any, layout: Layout, name: str) -> Dataset:
     for key, coord in layout.coords.items():
         for bounds in names.keys() & map(coord.attrs.get, BOUNDS_KEYS):
             labels[names[bounds]] = _variable(everything[bounds], names, labels[names[key]])
-    attrs = _without_loose_ends(layout.attrs, names)
+    attrs = _without_loose_ends(_without_marks(layout.attrs), names)
     for key, coord in layout.coords.items():
         if coord.is_grid_mapping:
             attrs.setdefault("grid_mapping", names[key])
     # Whatever is listed as a coordinate, xarray does not take for a second variable.
     if others := [names[key] for key in layout.coords if names[key] not in dims]:
         attrs["coordinates"] = " ".join(others)
-    global_attrs = dict(layout.metadata.attrs)
+    global_attrs = _without_marks(layout.metadata.attrs)
     if layout.metadata.bounds:
         global_attrs["coordinates"] = " ".join(map(names.__getitem__, layout.metadata.bounds))
     folded = layout.fold(matrix)
@@ -80,6 +82,10 @@ class RangeCheck:
     def attrs(self) -> dict[str, Any]:
         both = len(self._ends) == 2
         return {"valid_range": np.array(list(self._ends.values()))} if both else self._ends
+
+
+def _without_marks(attrs: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in attrs.items() if key not in _MARKS}
 
 
 def _without_loose_ends(attrs: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:

@@ -29,7 +29,7 @@ def _holds_only_pictures(location: str) -> bool:
     return fs.isdir(path) and all(ours)
 
 
-FOLDER = Kind("folder of exported images", _holds_only_pictures)
+FOLDER = Kind(name="folder of exported images", is_at=_holds_only_pictures)
 
 
 def check_shape(layout: Layout, *, single_picture: bool) -> None:

@@ -6,7 +6,9 @@ from distl1.inputs.source import Source
 from distl1.storage import imported
 from distl1.writers.publish import Kind, check_vacancy, published, zarr_attributes
 
-_STORE = Kind("imported store", lambda location: imported.MARK in zarr_attributes(location))
+_STORE = Kind(
+    name="imported store", is_at=lambda location: imported.MARK in zarr_attributes(location)
+)
 
 
 def check_output(location: str, overwrite: bool) -> None:

@@ -6,6 +6,7 @@ import math
 import tempfile
 import warnings
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from distl1.writers import cf
 from distl1.writers.streaming import BYTES_AT_ONCE, blocks
 
 _DROPPED_KEYS = (*PACKING_KEYS, *RANGE_KEYS, "actual_range", "least_significant_digit", "dtype")
-_RESERVED_KEYS = ("_FillValue", "_NCProperties", "_Netcdf4Dimid", "_Netcdf4Coordinates")
+_MOST_CLASSIC_BYTES = 2**30
 
 
 def write(matrix: Any, layout: Layout, path: str, name: str) -> None:
@@ -32,7 +33,9 @@ def write(matrix: Any, layout: Layout, path: str, name: str) -> None:
                 if dim not in file.dimensions:
                     file.createDimension(dim, size)
         for key, labels in dataset.labels.items():
-            created = _create(file, key, labels, fill_value=labels.attrs.get("_FillValue", False))
+            attrs = dict(labels.attrs)
+            fill = attrs.pop("_FillValue", False)
+            created = _create(file, key, replace(labels, attrs=attrs), fill_value=fill)
             created[...] = labels.values.astype(
                 created.dtype if created.dtype is not str else object
             )
@@ -64,7 +67,7 @@ def _set_attrs(node: Any, attrs: dict[str, Any]) -> None:
         if not (typed and value.ndim <= 1 and value.dtype != np.float16):
             fits = {type(item) for item in items} in ({int}, {float}, {int, float}, {str})
             value = plain if fits else json.dumps(plain)
-        if key not in _RESERVED_KEYS:
+        with contextlib.suppress(AttributeError):  # The library keeps some names for itself.
             node.setncattr(cf.legal(key), value)
 
 
@@ -95,7 +98,9 @@ def write_copy(
     """All of `original` as it is stored, but with unpacked floats in place of `variable`."""
     with (
         _opened(original) as source,
-        require("netCDF4", "netcdf").Dataset(path, "w", format=source.data_model) as target,
+        require("netCDF4", "netcdf").Dataset(
+            path, "w", format=_data_model(source, matrix)
+        ) as target,
     ):
         copies = dict(_copy_structure(source, target, {variable: matrix.dtype}, without))
         for root in (source, target):
@@ -106,6 +111,12 @@ def write_copy(
                 _fill(copy, layout.fold(matrix), layout)
             else:
                 _copy_values(source[key], copy)
+
+
+def _data_model(source: Any, matrix: Any) -> str:
+    """Unpacked, a large variable may no longer fit NetCDF 3."""
+    outgrown = source.data_model.startswith("NETCDF3") and matrix.nbytes > _MOST_CLASSIC_BYTES
+    return "NETCDF4" if outgrown else str(source.data_model)
 
 
 @contextlib.contextmanager
@@ -142,7 +153,9 @@ def _copy_structure(
         if path in replaced:
             dtype, fill = replaced[path], np.nan
             attrs = {
-                k: v for k, v in attrs.items() if k not in _DROPPED_KEYS and k[:9] != "_Quantize"
+                k: v
+                for k, v in attrs.items()
+                if k not in _DROPPED_KEYS and not k.startswith("_Quantize")
             }
         elif path in without:
             continue

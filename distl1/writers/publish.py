@@ -26,7 +26,7 @@ def _is_file(location: str) -> bool:
     return bool(fs.isfile(path))
 
 
-FILE = Kind("file", _is_file, folder=False)
+FILE = Kind(name="file", is_at=_is_file, folder=False)
 
 
 def is_safe_name(name: str) -> bool:

@@ -34,7 +34,7 @@ def folder_of(names: Sequence[str]) -> Kind:
         found = locations.relative_names(fs.find(path), path) if fs.isdir(path) else [""]
         return set(found) <= {*names, ".DS_Store"}
 
-    return Kind("folder of only these files", is_at)
+    return Kind(name="folder of only these files", is_at=is_at)
 
 
 def write_folder(

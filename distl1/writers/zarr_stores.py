@@ -20,7 +20,7 @@ def _is_plain_zarr(location: str) -> bool:
     return not fit and bool(entries & {"zarr.json", ".zarray", ".zgroup"})
 
 
-STORE = Kind("Zarr store of a matrix", _is_plain_zarr)
+STORE = Kind(name="Zarr store of a matrix", is_at=_is_plain_zarr)
 
 
 def write_group(matrix: Any, layout: Layout, location: str, name: str) -> None:

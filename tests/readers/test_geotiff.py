@@ -31,6 +31,10 @@ CASES = {
     "mask and scales": (BANDS[:2], {"mask": SEEN, "set": {"scales": [1, 2]}}),
     "alpha": (np.uint8([*BANDS[:3], SEEN * 255]), {"set": {"colorinterp": ALPHA}}),
     "palette": (np.uint8(BANDS[0]), {"photometric": "palette"}),
+    "cloud-optimised JPEG": (
+        numbers(3, 130, 140, dtype="u1"),
+        {"driver": "COG", "blocksize": 128, "compress": "jpeg", "mask": numbers(130, 140) > 99},
+    ),
     "cloud-optimised": (
         numbers(2, 130, 140, dtype="u2"),
         {"driver": "COG", "blocksize": 128, "nodata": 9},

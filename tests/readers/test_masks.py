@@ -58,6 +58,12 @@ def test_weights_by_latitude_from_the_same_file(tmp_path):
     same(weights(tmp_path / "a.nc", None, mask_variable="area"), columns(expected))
 
 
+def test_the_bands_of_a_mask_stand_for_times(tmp_path):
+    data = xr.DataArray(CUBE, {"time": np.arange(12)}, ("time", "lat", "lon"))
+    mask = save_geotiff(tmp_path / "clear.tif", np.uint8(CUBE % 2))
+    same(read(data, mask), columns(np.where(CUBE % 2, CUBE, np.nan)))
+
+
 def test_labels_choose_the_side_of_a_square_table():
     frame = pd.DataFrame(np.ones((2, 2)), ["x", "y"], ["a", "b"])
     same(weights(frame, pd.Series([2, 3], ["x", "y"])), [[2, 2], [3, 3]])
