@@ -150,11 +150,16 @@ def _opened(
     request = detection.Request(
         options=options, variables=tuple(filter(None, variables)), legacy=legacy
     )
-    with storage_errors("read", item if isinstance(item, str) else "the files", InputError):
-        if isinstance(item, str):
-            yield detection.open_location(item, request)
-        else:
-            yield detection.open_list(item, request)
+    try:
+        with storage_errors("read", item if isinstance(item, str) else "the files", InputError):
+            if isinstance(item, str):
+                yield detection.open_location(item, request)
+            else:
+                yield detection.open_list(item, request)
+    except InputError as error:
+        if type(error.__cause__).__name__ != "NoCredentialsError":
+            raise
+        raise InputError(f"{error}. If it is public, give --storage-options anon=true") from error
 
 
 def _choose(

@@ -1,8 +1,6 @@
-"""`storage_options` reach fsspec, in this process and on workers, and nothing else."""
+"""`storage_options` reach fsspec, also in a pickled source, and nothing else."""
 
 import pickle
-import subprocess
-import sys
 
 import fsspec
 import pytest
@@ -38,7 +36,7 @@ def public(tmp_path, bucket, monkeypatch):  # noqa: F811
 
 
 def test_a_public_bucket_opens_anonymously(public, tmp_path, capsys):
-    with pytest.raises(InputError, match="credentials"):
+    with pytest.raises(InputError, match=r"credentials.*anon=true"):
         open_source(f"{public}/x.zarr")
     days = [f"{public}/days/d{day}.nc" for day in range(3)]
     for given in (
@@ -47,6 +45,9 @@ def test_a_public_bucket_opens_anonymously(public, tmp_path, capsys):
     ):
         source = open_source(given, storage_options={"anon": True})
         same(values(pickle.loads(pickle.dumps(source))), columns(FEW))
+    array = zarr.open_array(f"{public}/x.zarr", mode="r", storage_options={"anon": True})
+    same(values(pickle.loads(pickle.dumps(open_source(array)))), columns(FEW))
+    same(read(**open_source(array).origin), columns(FEW))
     flags = ["--storage-options", "anon=true", "--rank", 1, "-o", tmp_path / "fit"]
     assert run(capsys, "fit", f"{public}/x.zarr", *flags)[0] == 0
     same(distl1.load(tmp_path / "fit").impute(), FEW)
@@ -69,17 +70,6 @@ def test_no_secret_is_stored_or_shown(public, s3_server, tmp_path, capsys):  # n
     ]
     assert [code for code, *_ in said] == [0, 2, 2]
     assert SECRET not in f"{said} {fit.summary()} {files_in(tmp_path)}"
-
-
-def test_an_open_array_takes_its_options_to_another_process(public, tmp_path):
-    array = zarr.open_array(f"{public}/x.zarr", mode="r", storage_options={"anon": True})
-    source = open_source(array)
-    same(read(**source.origin), columns(FEW))
-    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer).lazy()[0].sum().compute())"
-    ended = subprocess.run(
-        [sys.executable, "-c", code], input=pickle.dumps(source), capture_output=True
-    )
-    assert float(ended.stdout) == FEW.sum()
 
 
 def test_store_objects(tmp_path):

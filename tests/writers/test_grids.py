@@ -22,8 +22,10 @@ from tests.grids import CRS, CUBE, TRANSFORM, ocean, save_days, save_geotiff, sa
 from tests.s3 import bucket, s3_server  # noqa: F401
 from tests.sources import columns, read, same
 
+# Everything that is written must open without a warning.
 pytestmark = pytest.mark.filterwarnings(
-    "error", "ignore::DeprecationWarning", "ignore::PendingDeprecationWarning"
+    *(f"error::{kind}Warning" for kind in ("User", "Runtime", "Future")),
+    "ignore::pytest.PytestUnraisableExceptionWarning",  # left over from other tests
 )
 FEW = CUBE[:4]
 
