@@ -150,6 +150,22 @@ def outliers_alone(rng: Generator) -> Pair:
 
 
 @seeded
+def thin_lines(rng: Generator, noise: float) -> Pair:
+    """Only the rows that are seen 1 to 4 times are scored, and they lie near 1000."""
+    X, truth = damaged(rng, 1000 + gaussian(rng, 200, 60, [3, 2, 1]), noise, 0.02, missing=0.1)
+    for row in range(40):
+        X[row] = np.where(rng.permutation(60) <= row % 4, truth[row], np.nan)
+    truth[40:] = np.nan
+    return X, truth
+
+
+@seeded
+def all_lines_thin(rng: Generator) -> Pair:
+    X, truth = damaged(rng, 1000 + gaussian(rng, 500, 10, [3, 2, 1]), 0.1, outliers=0, missing=0.5)
+    return X, np.where(np.isnan(X).all(axis=1, keepdims=True), np.nan, truth)
+
+
+@seeded
 def banded(rng: Generator) -> Pair:
     X, truth = damaged(rng, gaussian(rng, 60, 400, [1, 1, 1]), 0.01, 0.05)
     unseen = abs(np.arange(60)[:, None] - rng.uniform(0, 60, 400)) > 7
@@ -198,6 +214,10 @@ FAMILIES = {
     "faint signal": Family(faint_signal, 2),
     "outliers alone": Family(outliers_alone, 4),
     "decaying spectrum": Family(decaying_spectrum, 15, 3),
+    "thin lines": Family(partial(thin_lines, noise=0.1), 4),
+    "thin, exact": Family(partial(thin_lines, noise=0), 4),
+    "thin, spare rank": Family(partial(thin_lines, noise=0), 8),
+    "all lines thin": Family(all_lines_thin, 6, 3),
     "banded": Family(banded, 3, 3),
     "l1, noise": Family(partial(synthetic, (100, 80), 3, 40, noise=0.1), 3, 3, "l1"),
     "l1, wide border": Family(partial(constant_border, rows=280), 3, 2, "l1"),

@@ -1,13 +1,12 @@
-"""How well rank="auto" chooses: python benchmarks/selection.py
+"""How well rank="auto" chooses, and what it costs: python benchmarks/selection.py
 
-Sea temperatures: GHER, University of Liege, from CMEMS.
+Faces: Extended Yale B. Video: the shop clip of andrewssobral/lrslibrary.
 """
 
 import time
 import warnings
 
-import numpy as np
-from experiments import read, synthetic
+from experiments import faces, read, synthetic
 
 import distl1
 
@@ -21,21 +20,18 @@ def main() -> None:
         found += distl1.factorize(X, "auto").rank == rank
     print(f"The true rank is found in {found} of 100 problems.\n")
 
-    truth = read("ocean/alboranSST_small.nc")
-    print("| seed | pixel medians | auto | rank | ridge | time |\n|---|---|---|---|---|---|")
-    for seed in range(3):
-        X = np.where(np.random.default_rng(seed).random(truth.shape) < 0.1, np.nan, truth)
-        began = time.perf_counter()
-        fit = distl1.factorize(X, "auto", center="columns")
-        seconds = time.perf_counter() - began
-        medians, ours = (
-            np.nanmean(np.abs(estimate - truth)[np.isnan(X)])
-            for estimate in (np.nanmedian(X, axis=1, keepdims=True), np.asarray(fit.impute()))
-        )
-        print(
-            f"| {seed} | {medians:.3f} | {ours:.3f} | {fit.rank} | {fit.ridge:.1f} "
-            f"| {seconds:.1f} s |"
-        )
+    print("| Data | Seed | Rank | Auto | One fit | Ratio |\n|---|---|---|---|---|---|")
+    for name, X in {"faces": faces(0.2, 0)[0], "video": read("video/shop.avi")}.items():
+        for seed in range(3):
+            began = time.perf_counter()
+            rank = distl1.factorize(X, "auto", seed=seed).rank
+            middle = time.perf_counter()
+            distl1.factorize(X, rank, seed=seed)
+            auto, one = middle - began, time.perf_counter() - middle
+            print(
+                f"| {name} | {seed} | {rank} | {auto:.1f} s | {one:.1f} s | {auto / one:.2f} |",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -46,7 +46,9 @@ def kernel_seconds() -> float:
     warm_up()
     values, factor = np.random.default_rng(0).random((2, 256, 256))
     panel, ones = Panel("rows", 0, values, None), np.ones(RANK)
-    how = Reweighting(1.0, 1.0, 1.0, 1.0, np.arange(RANK), ones, ones, len(values))
+    how = Reweighting(
+        1.0, 1.0, 1.0, 1.0, np.arange(RANK), ones, ones, np.eye(RANK), ones, len(values)
+    )
     began = time.perf_counter()
     for _ in range(2000):
         tasks.irls_step(panel, factor[:RANK], factor[-RANK:], how)

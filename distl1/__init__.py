@@ -8,10 +8,12 @@ from distl1.errors import Cancelled, ConvergenceWarning, InputError, InputWarnin
 if TYPE_CHECKING:
     from distl1.api.factorization import Factorization, load
     from distl1.api.factorize import factorize
+    from distl1.api.fill import fill
     from distl1.estimator import L1PCA as L1PCA
+    from distl1.imputer import L1Imputer as L1Imputer
     from distl1.readers import open_source as read
 
-# L1PCA is public too, but needs scikit-learn, which `import *` must not.
+# L1PCA and L1Imputer are public too, but need scikit-learn, which `import *` must not.
 __all__ = [
     "Cancelled",
     "ConvergenceWarning",
@@ -20,6 +22,7 @@ __all__ = [
     "InputWarning",
     "JobError",
     "factorize",
+    "fill",
     "load",
     "read",
 ]
@@ -28,6 +31,8 @@ __all__ = [
 _LAZY = {
     "Factorization": ("api.factorization", "Factorization"),
     "L1PCA": ("estimator", "L1PCA"),
+    "L1Imputer": ("imputer", "L1Imputer"),
+    "fill": ("api.fill", "fill"),
     "factorize": ("api.factorize", "factorize"),
     "load": ("api.factorization", "load"),
     "read": ("readers", "open_source"),

@@ -9,16 +9,16 @@ import numpy as np
 from distl1 import errors
 from distl1.api.factorization import without_input
 from distl1.api.factorize import factorize
+from distl1.estimator_input import ACCEPTED, seed_of, validated
 from distl1.principal import principal_axes
 from distl1.records import Method
 
 errors.require("sklearn", "sklearn")
 
 from sklearn import base, exceptions, utils  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+from sklearn.utils.validation import check_is_fitted  # noqa: E402
 
 _SCORE_FOLDS = 5
-_ACCEPTED = {"dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan"}
 
 
 class _ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):
@@ -78,7 +78,7 @@ class L1PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Ba
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of X, n_samples x n_features. `y` is ignored."""
-        X = self._validated(X, reset=True)
+        X = validated(self, X, reset=True)
         self._check_parameters(*X.shape)
         with warnings.catch_warnings():
             # Both are given again below, in scikit-learn's terms.
@@ -90,7 +90,7 @@ class L1PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Ba
                 method=self.method,
                 ridge=self.ridge,
                 center="rows" if self.center else None,
-                seed=self._seed(),
+                seed=seed_of(self.random_state),
                 max_iter=self.max_iter,
                 tol=self.tol,
                 client=False,  # X is in memory, and a grid search may be running on the cluster.
@@ -125,12 +125,12 @@ class L1PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Ba
     def transform(self, X: Any) -> np.ndarray:
         """Each sample's coordinates, by least absolute error. Zero if nothing in it is observed."""
         check_is_fitted(self)
-        return self._coordinates(self._validated(X, reset=False))
+        return self._coordinates(validated(self, X, reset=False))
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The samples that these coordinates stand for, free of outliers and gaps."""
         check_is_fitted(self)
-        X = utils.check_array(X, **_ACCEPTED)
+        X = utils.check_array(X, **ACCEPTED)
         if X.shape[1] != self.n_components_:
             raise errors.InputError(
                 f"X has {X.shape[1]} columns, but the model has {self.n_components_} components"
@@ -144,7 +144,7 @@ class L1PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Ba
         added, and a search over `n_components` would always pick the largest.
         """
         check_is_fitted(self)
-        X = self._validated(X, reset=False)
+        X = validated(self, X, reset=False)
         folds = np.random.default_rng(0).permutation(X.shape[1]) % _SCORE_FOLDS
         predicted = np.empty_like(X)
         for fold in np.unique(folds):
@@ -166,11 +166,6 @@ class L1PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Ba
     def _n_features_out(self) -> int:
         return self.n_components_
 
-    def _validated(self, X: Any, *, reset: bool) -> np.ndarray:
-        if np.ma.isMaskedArray(X):  # scikit-learn would drop the mask and use what lies under it.
-            X = np.where(np.ma.getmaskarray(X), np.nan, X.data)
-        return validate_data(self, X, reset=reset, **_ACCEPTED)
-
     def _check_parameters(self, samples: int, features: int) -> None:
         rank, most = self.n_components, min(samples, features)
         if rank != "auto" and not (isinstance(rank, numbers.Integral) and 1 <= rank <= most):
@@ -180,11 +175,6 @@ class L1PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Ba
             )
         if not isinstance(self.center, bool | np.bool_):
             raise errors.InputError(f"center must be True or False, not {self.center!r}")
-
-    def _seed(self) -> int:
-        if isinstance(self.random_state, numbers.Integral):
-            return int(self.random_state)
-        return int(utils.check_random_state(self.random_state).randint(2**31 - 1))
 
     def _coordinates(self, X: np.ndarray) -> np.ndarray:
         seen = ~np.isnan(X + self.center_).all(axis=1)

@@ -8,6 +8,12 @@ import numpy as np
 from distl1.panels import OTHER, SIDES, Side
 
 Lines = slice | np.ndarray
+CENTERED: dict[str | None, tuple[Side, ...]] = {
+    None: (),
+    "rows": ("rows",),
+    "columns": ("columns",),
+    "both": SIDES,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +57,11 @@ class Factors:
     def offsets(self) -> dict[Side, np.ndarray]:
         return {side: self[side][self.offset_index(side)] for side in self.centered}
 
+    @property
+    def center(self) -> str | None:
+        """The value of the option `center` that gives these offsets."""
+        return "both" if len(self.centered) == 2 else next(iter(self.centered), None)
+
     def offset_index(self, side: Side) -> int:
         return self.rank + self.centered.index(side)
 
@@ -72,6 +83,10 @@ class Factors:
             rows = np.vstack([rows, self.rows[self.rank :]])
             columns = np.vstack([columns, self.columns[self.rank :]])
         return replace(self, rows=rows, columns=columns)
+
+    def scaled(self, side: Side, multipliers: np.ndarray) -> Self:
+        """The model of the matrix with each line of a side multiplied so."""
+        return self.with_side(side, self[side] * multipliers)
 
     def product(self, rows: Lines = slice(None), columns: Lines = slice(None)) -> np.ndarray:
         """The model's values where these rows and columns cross."""

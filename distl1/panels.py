@@ -25,6 +25,7 @@ class Panel(NamedTuple):
     start: int
     values: np.ndarray  # lines x length, C order, float32 or float64, NaN where missing, no inf
     weights: np.ndarray | None  # like values, finite, > 0 where observed; None if all those are 1
+    margins: tuple[int, int] = (0, 0)  # the first and last lines belong to other panels
 
 
 Outputs = tuple[np.ndarray, ...]  # a NamedTuple, as a rule
@@ -72,4 +73,17 @@ class Engine(Protocol):
 
     def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """`function` of each item, on this process's threads: for work on a whole factor."""
+        ...
+
+
+class OverlapEngine(Engine, Protocol):
+    def map_overlap(
+        self,
+        side: Side,
+        kernel: Callable[..., Named],
+        margin: int,
+        fixed: np.ndarray | None,
+        *options: Any,
+    ) -> Named:
+        """`map` without `own`, on panels that have up to `margin` more lines at each end."""
         ...

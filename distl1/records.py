@@ -1,23 +1,25 @@
 """Plain records that pass between the layers."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from distl1.bounds import Bounds
+
 # A model that release 0.1 pickled looks for `Settings` here.
+from distl1.factors import Factors, Lines
 from distl1.options.model import Center as Center
 from distl1.options.model import Method as Method
 from distl1.options.model import Settings as Settings
-
-Start = tuple[np.ndarray, np.ndarray, np.ndarray | None]  # U, V and the offset
+from distl1.panels import SIDES, Side
 
 
 @dataclass(frozen=True)
 class Progress:
     """What a `progress` callback receives."""
 
-    phase: str  # staging, start, anneal, sweep or select
+    phase: str  # staging, select, start, anneal or sweep; in a fill also learn, fill or write
     iteration: int  # iterations finished
     objective: float | None
     detail: str = ""
@@ -41,14 +43,32 @@ class Trial:
     error: float  # mean absolute error on the held-out entries
 
 
-@dataclass(frozen=True)
-class Solution:
-    """A finished fit: X ~ U @ V.T, plus the offset."""
+class TimeAxis(NamedTuple):
+    side: Side
+    positions: np.ndarray  # of each of its lines, in any unit and order
 
-    U: np.ndarray  # d x k, float64
-    V: np.ndarray  # n x k, float64
-    offset: np.ndarray | None  # d values for center="rows", n for center="columns"
-    ridge: float  # the one asked for, or the one that rank="auto" chose
+
+class Excerpt(NamedTuple):
+    """A part of a matrix beside what a model makes of it, for a report. All are rows x columns."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    observed: np.ndarray
+    expected: np.ndarray
+    scores: np.ndarray  # above 1 for an outlier
+
+
+class Scaling(NamedTuple):
+    side: Side
+    units: np.ndarray  # the spread of each of its lines, by which a fit divides them
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solution:
+    """A finished fit."""
+
+    factors: Factors  # in the units of X
+    ridge: float
     objective: float
     history: np.ndarray  # the objective of each iteration
     phases: tuple[str, ...]  # the phase of each iteration
@@ -57,5 +77,35 @@ class Solution:
     column_counts: np.ndarray
     row_scores: np.ndarray  # weighted mean |residual| of each row; NaN if nothing is observed
     column_scores: np.ndarray
-    outlier_threshold: float  # the default for `outliers()`, in the units of X
+    outlier_threshold: float  # in the units of X, or of each line if there is a `scaling`
+    scaling: Scaling | None = None
+    time: Side | None = None  # its empty lines are filled from their neighbours
+    bounds: Bounds | None = None
     rank_curve: tuple[Trial, ...] = ()
+    held_out: dict[str, float] = field(default_factory=dict)  # errors of the fit and of baselines
+
+    def counts(self, side: Side) -> np.ndarray:
+        return self.row_counts if side == "rows" else self.column_counts
+
+    def known(self, side: Side) -> np.ndarray:
+        """The lines of which the fit says anything."""
+        return (self.counts(side) > 0) | (side == self.time)
+
+    def units(self, side: Side) -> np.ndarray:
+        if self.scaling and self.scaling.side == side:
+            return self.scaling.units
+        return np.ones(len(self.counts(side)))
+
+    def thresholds(self, rows: Lines, columns: Lines) -> np.ndarray:
+        """The |residual| above which an entry is an outlier, where these lines cross."""
+        units = self.units("rows")[rows], self.units("columns")[columns]
+        return self.outlier_threshold * np.outer(*units)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.1 pickled U, V and the offset apart. Its `L1PCA` centred the rows."""
+        if "factors" not in state:
+            U, V, offset = (state.pop(name) for name in ("U", "V", "offset"))
+            side = SIDES[offset is not None and len(offset) != len(U)]
+            factors = Factors.of(U, V, {} if offset is None else {side: offset})
+            state |= {"factors": factors, "held_out": {}}
+        vars(self).update(state)

@@ -1,4 +1,4 @@
-"""The checks of `rank` and `init`, which need the matrix's shape."""
+"""The checks of `rank`, `init` and `time`, which need to know the input."""
 
 import hashlib
 from typing import Any
@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from distl1.errors import InputError
-from distl1.records import Settings, Solution, Start
+from distl1.factors import Factors
+from distl1.inputs.layout import Layout
+from distl1.panels import Side
+from distl1.records import Settings, TimeAxis
 
 
 def check_rank(settings: Settings, shape: tuple[int, int]) -> None:
@@ -17,32 +20,67 @@ def check_rank(settings: Settings, shape: tuple[int, int]) -> None:
         )
 
 
-def checked_start(init: Any, settings: Settings, shape: tuple[int, int]) -> Start | None:
-    """`init` is (U, V) or the solution of an earlier fit, paired with how that was centred."""
+def checked_start(init: Any, settings: Settings, shape: tuple[int, int]) -> Factors | None:
+    """`init` is (U, V), or the factors of an earlier fit."""
     if init is None:
         return None
     if settings.rank == "auto":
         raise InputError("init has a rank of its own: give that number in place of rank='auto'")
+    if settings.center == "auto":
+        raise InputError("init was made for one way of centring: give that, not center='auto'")
+    offsets = {}
+    if isinstance(init, Factors):
+        if init.center not in (None, settings.center):
+            raise InputError(
+                f"init was fitted with center={init.center!r}, not {settings.center!r}"
+            )
+        init, offsets = (init.U, init.V), init.offsets
     if not isinstance(init, tuple | list) or len(init) != 2:
         raise InputError("init must be a pair (U, V) or an earlier fit")
-    offset = None
-    if isinstance(init[0], Solution):
-        earlier, center = init
-        if center not in (None, settings.center):
-            raise InputError(f"init was fitted with center={center!r}, not {settings.center!r}")
-        init, offset = (earlier.U, earlier.V), earlier.offset
     U = _factor("U", init[0], (shape[0], settings.rank))
     V = _factor("V", init[1], (shape[1], settings.rank))
-    return U, V, offset
+    return Factors.of(U, V, offsets)
 
 
-def fingerprint(start: Start | None) -> str | None:
+def fingerprint(start: Factors | None) -> str | None:
     if start is None:
         return None
     digest = hashlib.sha256()
-    for array in start:
-        digest.update(b"" if array is None else np.ascontiguousarray(array, "<f8").data)
+    for array in (start.U, start.V, *start.offsets.values()):
+        digest.update(np.ascontiguousarray(array, "<f8").data)
     return digest.hexdigest()
+
+
+def sides_by_name(layout: Layout) -> dict[str, tuple[Side, str]]:
+    """Each name for a side of the matrix that is one dimension, with that side and dimension."""
+    others = [dim for dim in layout.dims if dim != layout.sample_dim]
+    others = [dim for dim in others if layout.sizes[dim] > 1] or others[:1]
+    sides: dict[str, Side] = dict.fromkeys(others if len(others) == 1 else (), "rows")
+    sides[layout.sample_dim] = "columns"
+    dims = {str(side): dim for dim, side in sides.items()} | {dim: dim for dim in sides}
+    for name, coord in layout.coords.items():  # A table's column of times, or a coordinate.
+        if len(coord.dims) == 1 and coord.dims[0] in sides:
+            dims.setdefault(str(coord.attrs.get("long_name", name)), coord.dims[0])
+            dims.setdefault(name, coord.dims[0])
+    return {name: (sides[dim], dim) for name, dim in dims.items()}
+
+
+def time_axis(time: str | None, layout: Layout) -> TimeAxis | None:
+    """The side of the matrix that the option `time` names, and where its steps lie."""
+    if time is None:
+        return None
+    if time not in (sides := sides_by_name(layout)):
+        advice = ", or pass it as sample_dim too" * (time in layout.dims)
+        names = ", ".join(map(repr, list(sides)[:12]))
+        raise InputError(f"time={time!r} is no side of the matrix: give one of {names}{advice}")
+    side, dim = sides[time]
+    positions = layout.positions(dim)
+    if positions is not None and layout.time_coordinate(dim) is None:
+        steps = np.diff(positions)  # Plain numbers in no order are names.
+        positions = positions if (steps > 0).all() or (steps < 0).all() else None
+    if positions is None or not np.isfinite(positions).all():
+        positions = np.arange(layout.sizes[dim], dtype=float)
+    return TimeAxis(side=side, positions=positions)
 
 
 def _factor(name: str, values: Any, shape: tuple[int, int]) -> np.ndarray:

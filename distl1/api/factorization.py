@@ -10,10 +10,11 @@ from distl1.api import views
 from distl1.api.inputs import input_locations, reopen_input, with_storage_options
 from distl1.api.output import claim
 from distl1.api.summary import describe_fit
+from distl1.contiguity import contiguous
 from distl1.display.fit_data import FitData
 from distl1.display.summary import html
 from distl1.errors import InputError, storage_errors
-from distl1.options import ReadOptions
+from distl1.options import ReadOptions, Settings
 from distl1.options.checks import conform
 from distl1.storage import locations
 from distl1.storage.result import read_header, read_result
@@ -33,7 +34,8 @@ class Factorization:
     Attributes
     ----------
     U, V, offset
-        d x rank and n x rank; one number for each row or column if the fit was centred, else None.
+        d x rank and n x rank; one number for each centred row or column, or None. With
+        `center="both"`, `offset` is the pair of both.
     objective, converged, history, phases
         sum |W * (X - fit)|, whether it settled, and the objective and phase of each iteration.
     rank, ridge, rank_curve, settings
@@ -41,7 +43,7 @@ class Factorization:
     row_scores, column_scores, row_counts, column_counts
         Each line's weighted mean |residual| and its number of observed entries.
     outlier_threshold
-        The default for `outliers`, in the units of X.
+        The default for `outliers`, in the units of X: with `scale`, one for each scaled line.
     shape, dtype, layout
         (d, n), the type of the views, and the input's own shape and labels.
 
@@ -60,17 +62,32 @@ class Factorization:
         self._job, self._solution, self._source, self._location = job, solution, source, location
         self.settings, self.layout = job.settings, layout
         self.shape, self.dtype = job.shape, np.dtype(job.dtype)
-        self.U, self.V, self.offset = solution.U, solution.V, solution.offset
-        self.rank, self.ridge, self.rank_curve = (
-            self.U.shape[1],
-            solution.ridge,
-            solution.rank_curve,
-        )
+        factors = solution.factors
+        self.U, self.V, self.rank = contiguous(factors.U), contiguous(factors.V), factors.rank
+        offsets = tuple(factors.offsets.values())
+        self.offset: Any = offsets if len(offsets) == 2 else next(iter(offsets), None)
+        self.ridge, self.rank_curve = solution.ridge, solution.rank_curve
         self.objective, self.converged = solution.objective, solution.converged
         self.history, self.phases = solution.history, solution.phases
         self.row_counts, self.column_counts = solution.row_counts, solution.column_counts
         self.row_scores, self.column_scores = solution.row_scores, solution.column_scores
-        self.outlier_threshold = solution.outlier_threshold
+        units = solution.scaling.units if solution.scaling else 1.0
+        self.outlier_threshold: Any = solution.outlier_threshold * units
+
+    @property
+    def center(self) -> str | None:
+        """The lines that have offsets: what was asked for, or what "auto" chose."""
+        return self._solution.factors.center
+
+    @property
+    def scale(self) -> str | None:
+        """The lines that were fitted in units of their own."""
+        return self._solution.scaling.side if self._solution.scaling else None
+
+    @property
+    def held_out(self) -> dict[str, float]:
+        """After an "auto", the mean absolute error on hidden entries: the fit's and others'."""
+        return dict(self._solution.held_out)
 
     @property
     def source(self) -> "Source":
@@ -87,6 +104,14 @@ class Factorization:
         """X where it was observed, outliers included, and the reconstruction in its gaps."""
         return self._fold(self.matrix("imputed"), labelled)
 
+    def repair(self, threshold: float | None = None, *, labelled: bool = False) -> Any:
+        """X, with the reconstruction in its gaps and in place of its `outliers`."""
+        return self._fold(self.matrix("repair", threshold), labelled)
+
+    def predict(self, rows: Any, columns: Any) -> np.ndarray:
+        """The reconstruction at single entries of the d x n matrix, given as index arrays."""
+        return views.entries(self._solution, rows, columns)
+
     def residual(self, *, labelled: bool = False) -> Any:
         """X minus the reconstruction, and NaN where X is missing."""
         return self._fold(self.matrix("residual"), labelled)
@@ -96,13 +121,11 @@ class Factorization:
         return self._fold(self.matrix("outliers", threshold), labelled)
 
     def matrix(self, what: str, threshold: float | None = None) -> "Array":
-        """The input, reconstruction, imputed, residual or outliers as a d x n Dask array."""
+        """The input, reconstruction, imputed, repair, residual or outliers, as d x n in Dask."""
         conform("what", what, views.View)
-        if threshold is None:
-            threshold = self.outlier_threshold
-        elif what != "outliers":
-            raise InputError(f"a threshold applies to 'outliers', not to {what!r}")
-        else:
+        if threshold is not None:
+            if what not in ("outliers", "repair"):
+                raise InputError(f"a threshold applies to 'outliers' and 'repair', not to {what!r}")
             threshold = conform("threshold", threshold, float, least=0)
         X: Any = None if what == "reconstruction" else self.source.lazy()[0]
         if what == "input":
@@ -110,7 +133,6 @@ class Factorization:
         return views.lazy_view(
             what,
             self._solution,
-            self.settings.center,
             X,
             tiles=views.free_tiles(self.layout) if X is None else X.chunks,
             dtype=self.dtype,
@@ -132,14 +154,14 @@ class Factorization:
 
         `new_columns` is one sample, several arranged like the fitted input, or d x m, of any kind
         that `factorize` takes. `return_offset` adds their offsets, which are None unless the fit
-        has `center="columns"`. `read_options` are those of `distl1.read`.
+        centres its columns. `read_options` are those of `distl1.read`.
         """
         from distl1.api import samples  # It imports Numba, which viewing a result never needs.
         from distl1.api.resources import Resources
 
         resources = Resources.checked(client, memory_limit, scratch)
         source = samples.open_samples(new_columns, mask, self.layout, read_options)
-        settings = replace(self.settings, rank=self.rank)
+        settings = Settings(rank=self.rank)
         coefficients, offsets = samples.project(source, settings, self._solution, resources)
         return (coefficients, offsets) if return_offset else coefficients
 
@@ -210,7 +232,7 @@ def display_data(fit: Factorization) -> FitData:
         settings=fit.settings,
         layout=fit.layout,
         summary=fit.summary(),
-        low_rank=partial(views.low_rank, fit._solution, fit.settings.center),
+        low_rank=partial(views.low_rank, fit._solution),
         open_input=lambda: fit.source,
     )
 

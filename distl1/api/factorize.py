@@ -2,8 +2,8 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Generator, Sequence
-from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from collections.abc import Generator, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -12,15 +12,17 @@ from distl1.api import checks
 from distl1.api.factorization import Factorization, solution_of
 from distl1.api.output import Output, claim
 from distl1.api.resources import Resources
+from distl1.api.watching import Report, check_event, progress_reporter
+from distl1.bounds import Bounds
 from distl1.errors import Cancelled, ConvergenceWarning, InputError, InputWarning
 from distl1.execution import open_engine
 from distl1.options import ReadOptions, Settings
+from distl1.options.model import Scale
+from distl1.panels import SIDES
 from distl1.readers import open_source
-from distl1.records import Center, Method, Progress, Snapshot, Solution
+from distl1.records import Center, Method, Snapshot, Solution
 from distl1.storage import locations
 from distl1.storage.result import Job
-
-Report = Callable[[Progress], object]
 
 
 def factorize(
@@ -35,6 +37,9 @@ def factorize(
     seed: int = 0,
     max_iter: int | None = None,
     tol: float | None = None,
+    scale: Scale | None = None,
+    time: str | None = None,
+    bounds: Bounds | None = None,
     variable: str | None = None,
     mask_variable: str | None = None,
     missing: float | str | Sequence[float | str] | None = None,
@@ -58,13 +63,21 @@ def factorize(
         d x n: a NumPy, masked, Dask, Zarr, xarray, pandas, polars or sparse object, a path, a URL,
         or what `distl1.read` returns. NaN is missing.
     rank
-        From 1 to min(d, n), or "auto" to choose it and the ridge on held-out entries.
+        From 1 to min(d, n), or "auto" to choose it on held-out entries.
     mask
         W, of the same kinds, or broadcast: 0 is missing, 1 observed, any other value >= 0 a weight.
     method
         "robust" also sets gross outliers aside, "l1" does not, "dc" is Meng and Xu's algorithm.
-    ridge, center
-        A penalty on the factors, and a robust offset for each of the "rows" or "columns".
+    ridge
+        A penalty on the size of the factors.
+    center
+        A robust offset for each of the "rows", the "columns" or "both", or "auto" to choose.
+    scale
+        The "rows" or "columns" are in different units, or "auto" to tell. U @ V.T keeps X's units.
+    time
+        "rows", "columns" or a dimension's name. Its empty steps are filled from their neighbours.
+    bounds
+        (low, high), either of which may be None. No fitted value in a view leaves them.
     init, seed
         Where to start: (U, V) or an earlier fit. The same seed gives the same result.
     max_iter, tol
@@ -95,15 +108,15 @@ def factorize(
     resources = Resources.checked(client, memory_limit, scratch)
     if output is None and resume:
         raise InputError("resume needs the output that holds the checkpoint")
-    if cancel is not None and not hasattr(cancel, "is_set"):
-        raise InputError(f"cancel must be a threading.Event, not {cancel!r}")
+    check_event(cancel)
     output = None if output is None else locations.normalise(output)
-    reporter = _reporter(progress)
+    reporter = progress_reporter(progress)
     source = open_source(X, mask, **read_options)
     checks.check_rank(settings, source.shape)
     if isinstance(init, Factorization):
-        init = solution_of(init), init.settings.center
+        init = solution_of(init).factors
     start = checks.checked_start(init, settings, source.shape)
+    steps = checks.time_axis(settings.time, source.layout)
     plan = resources.plan(source, settings, output, cancel)
     job = Job.of(source, settings)
 
@@ -133,22 +146,13 @@ def factorize(
         if isinstance(earlier, Solution):
             solution = earlier
         else:
-            solution = _run(methods.solve(engine, settings, start, earlier), store, report, cancel)
+            iterations = methods.solve(engine, settings, start, earlier, steps)
+            solution = _run(iterations, store, report, cancel)
             if store:
                 store.finish(solution, source.layout)
 
     _warn(solution)
     return Factorization(job, solution, source.layout, source=source, location=output)
-
-
-def _reporter(progress: Report | bool | None) -> AbstractContextManager[Any]:
-    if progress is True:
-        from distl1.display.progress import reporter  # rich is slow to import.
-
-        return reporter()
-    if progress not in (None, False) and not callable(progress):
-        raise InputError(f"progress must be True, False, None or a function, not {progress!r}")
-    return nullcontext(progress if callable(progress) else None)
 
 
 def _run(
@@ -171,11 +175,13 @@ def _run(
 
 
 def _warn(solution: Solution) -> None:
-    counts = {"rows": solution.row_counts, "columns": solution.column_counts}
-    empty = [f"{(c == 0).sum()} of {len(c)} {side}" for side, c in counts.items() if not c.all()]
+    known = {side: solution.known(side) for side in SIDES}
+    empty = [f"{(~it).sum()} of {len(it)} {side}" for side, it in known.items() if not it.all()]
     if empty:
         message = "have nothing observed: their factors are zero, and the views hold NaN there"
         warnings.warn(f"{' and '.join(empty)} {message}", InputWarning, stacklevel=3)
+    if advice := methods.advice(solution):
+        warnings.warn(advice, InputWarning, stacklevel=3)
     if not solution.converged:
         message = f"the fit had not converged after {len(solution.history)} iterations"
         warnings.warn(f"{message}: raise max_iter or tol", ConvergenceWarning, stacklevel=3)

@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from distl1.api.views import low_rank
 from distl1.errors import InputError, InputWarning, JobError
 from distl1.inputs.encoding import PLAIN
 from distl1.inputs.layout import Layout
 from distl1.inputs.source import Source
 from distl1.readers import is_named, open_as_fitted
 from distl1.readers.tables.earlier_readings import open_as_before
-from distl1.records import Center, Solution
+from distl1.records import Solution
 from distl1.storage import locations
 from distl1.storage.result import Job
 
@@ -57,7 +56,7 @@ def reopen_input(
     if layout.version == source.layout.version == 1:
         source = _decoded_as_by_release_0_1(source, job)
     with contextlib.suppress(InputError, JobError):  # Whatever needs that line will report it.
-        _warn_if_changed(source, solution, job.settings.center)
+        _warn_if_changed(source, solution)
     return source
 
 
@@ -88,7 +87,7 @@ def _decoded_as_by_release_0_1(source: Source, job: Job) -> Source:
     return replace(source, values=replace(source.values, encoding=encoding), mask=mask)
 
 
-def _warn_if_changed(source: Source, solution: Solution, center: Center | None) -> None:
+def _warn_if_changed(source: Source, solution: Solution) -> None:
     """Score one line again. The fingerprint would tell more, but takes a pass over the input."""
     d, n = source.shape
     height, width = map(max, source.chunks, source.mask_chunks or source.chunks)
@@ -99,7 +98,7 @@ def _warn_if_changed(source: Source, solution: Solution, center: Center | None) 
     line = int(np.argmax(counts > 0))
     box = (slice(line, line + 1), slice(None))[:: 1 if by_row else -1]
     values, weights = source.read(box[0], box[1])
-    seen, fitted = ~np.isnan(values), low_rank(solution, center, box[0], box[1])
+    seen, fitted = ~np.isnan(values), solution.factors.product(box[0], box[1])
     if seen.sum() == counts[line]:
         misses, weights = abs(values - fitted)[seen], None if weights is None else weights[seen]
         score = (solution.row_scores if by_row else solution.column_scores)[line]

@@ -2,6 +2,7 @@
 
 import hashlib
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,15 +60,27 @@ class Resources:
     ) -> Plan:
         def driver_bytes(shape: tuple[int, int], rank: int) -> int:
             checkpoint = 0 if output is None else 2 * 8 * (rank + 1) * sum(shape)
-            return methods.driver_bytes(shape, rank) + checkpoint
+            return methods.driver_bytes(shape, rank, settings) + checkpoint
 
+        rank = methods.largest_rank(source.shape, settings)
+        return self.plan_for(source, rank, methods.task_bytes, driver_bytes, output, cancel)
+
+    def plan_for(
+        self,
+        source: Source,
+        rank: int,
+        task_bytes: Callable[[int, int, int], int],
+        driver_bytes: Callable[[tuple[int, int], int], int],
+        output: str | None,
+        cancel: threading.Event | None,
+    ) -> Plan:
         return make_plan(
             source,
-            methods.largest_rank(source.shape, settings),
+            rank,
             client=self.client,
             memory_limit=self.memory_limit,
             scratch=self.scratch,
-            task_bytes=methods.task_bytes,
+            task_bytes=task_bytes,
             driver_bytes=driver_bytes,
             keep_as=self.staging_for(output),
             cancel=cancel,

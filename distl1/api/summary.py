@@ -4,6 +4,7 @@ from typing import Any
 
 from distl1.errors import storage_errors
 from distl1.inputs.layout import Layout
+from distl1.inputs.source import Source
 from distl1.inputs.tables import label_names
 from distl1.options import ReadOptions
 from distl1.readers import open_source
@@ -20,7 +21,9 @@ def describe_fit(
 ) -> dict[str, Any]:
     return _describe_job("finished", job, output) | {
         **_what_was_read(layout),
-        "rank": solution.U.shape[1],
+        "rank": solution.factors.rank,
+        "center": solution.factors.center,
+        "scale": solution.scaling and solution.scaling.side,
         "ridge": float(solution.ridge),
         "objective": float(solution.objective),
         "iterations": len(solution.history),
@@ -29,6 +32,7 @@ def describe_fit(
         "empty_rows": int((solution.row_counts == 0).sum()),
         "empty_columns": int((solution.column_counts == 0).sum()),
         "outlier_threshold": float(solution.outlier_threshold),
+        "held_out": solution.held_out or None,
     }
 
 
@@ -56,6 +60,15 @@ def describe_location(location: locations.Location, **read_options: Any) -> dict
         "dtype": source.dtype.name,
         "chunks": None if source.access == "memory" else list(source.chunks),
         "mask": source.mask is not None,
+        **_what_was_read(source.layout),
+    }
+
+
+def describe_input(source: Source, output: str | None) -> dict[str, Any]:
+    return {
+        "source": source.origin and _named(source.origin["X"]),
+        "output": output and locations.redact(output),
+        "shape": list(source.shape),
         **_what_was_read(source.layout),
     }
 

@@ -1,17 +1,21 @@
 """A fit, and its input beside it, as lazy d x n arrays that are computed a tile at a time."""
 
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from distl1.bounds import Bounds, clipped, outside
+from distl1.errors import InputError
+from distl1.factors import Lines
 from distl1.inputs.layout import Layout
 from distl1.inputs.source import block_shape
-from distl1.records import Center, Solution
+from distl1.panels import SIDES, Side
+from distl1.records import Solution
 
 if TYPE_CHECKING:
     from dask.array import Array
 
-View = Literal["input", "reconstruction", "imputed", "residual", "outliers"]
+View = Literal["input", "reconstruction", "imputed", "repair", "residual", "outliers"]
 TILE_ENTRIES = 2**21
 
 
@@ -22,39 +26,57 @@ def free_tiles(layout: Layout) -> tuple[int, int]:
     return block_shape((d, n), unit, TILE_ENTRIES)
 
 
-def low_rank(
-    solution: Solution, center: Center | None, rows: slice | np.ndarray, columns: slice | np.ndarray
-) -> np.ndarray:
+def low_rank(solution: Solution, rows: Lines, columns: Lines) -> np.ndarray:
     """The reconstruction where some rows and columns cross, without Dask."""
-    U, V = _with_offset(solution, center, rows, columns)
-    return _product(U, V, solution.row_counts[rows] == 0, solution.column_counts[columns] == 0)
+    U, V = _factor(solution, "rows", rows), _factor(solution, "columns", columns)
+    return clipped(U @ V.T, solution.bounds)
+
+
+def entries(solution: Solution, rows: Any, columns: Any) -> np.ndarray:
+    """The reconstruction at pairs of indices, which are broadcast against each other."""
+    try:
+        indices = np.broadcast_arrays(rows, columns)
+    except ValueError:
+        shapes = f"{np.shape(rows)} and {np.shape(columns)}"
+        raise InputError(f"rows and columns must be of one shape, not {shapes}") from None
+    factors = []
+    for side, index in zip(SIDES, indices, strict=True):
+        count = len(solution.counts(side))
+        if index.size and (
+            index.dtype.kind not in "iu" or not -count <= index.min() <= index.max() < count
+        ):
+            raise InputError(f"{side} must be whole numbers below {count}")
+        factors.append(_factor(solution, side, index.ravel().astype(np.int64)))
+    return clipped(np.einsum("ik,ik->i", *factors), solution.bounds).reshape(indices[0].shape)
 
 
 def lazy_view(
     what: str,
     solution: Solution,
-    center: Center | None,
     X: "Array | None",
     *,
     tiles: tuple[object, object],
     dtype: np.dtype,
-    threshold: float,
+    threshold: float | None,
 ) -> "Array":
-    """Only the reconstruction does without `X`."""
+    """Only the reconstruction does without `X`. A `threshold` is in the units of X."""
     import dask.array as da
 
-    U, V = _with_offset(solution, center, slice(None), slice(None))
+    arguments: list[Any] = []
+    for side, size, index in zip(SIDES, tiles, "ij", strict=True):
+        factor, units = _factor(solution, side, slice(None)), solution.units(side)
+        units = units if threshold is None else np.ones_like(units)
+        arguments += [da.from_array(factor, (size, -1), name=False), f"{index}k"]
+        arguments += [da.from_array(units, (size,), name=False), index]
     dtype = np.dtype(bool) if what == "outliers" else dtype
     return da.blockwise(
         _tile,
         "ij",
-        *(da.from_array(U, (tiles[0], -1), name=False), "ik"),
-        *(da.from_array(V, (tiles[1], -1), name=False), "jk"),
-        *(da.from_array(solution.row_counts == 0, (tiles[0],), name=False), "i"),
-        *(da.from_array(solution.column_counts == 0, (tiles[1],), name=False), "j"),
+        *arguments,
         *(X, None if X is None else "ij"),
         what=what,
-        threshold=threshold,
+        threshold=solution.outlier_threshold if threshold is None else threshold,
+        bounds=solution.bounds,
         result_type=dtype,
         concatenate=True,
         meta=np.empty((0, 0), dtype),
@@ -62,41 +84,31 @@ def lazy_view(
     )
 
 
-def _with_offset(
-    solution: Solution, center: Center | None, rows: slice | np.ndarray, columns: slice | np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Factors whose product includes the offset."""
-    U, V, offset = solution.U[rows], solution.V[columns], solution.offset
-    if offset is None:
-        return U, V
-    left = offset[rows] if center == "rows" else np.ones(len(U))
-    right = offset[columns] if center == "columns" else np.ones(len(V))
-    return np.column_stack([U, left]), np.column_stack([V, right])
-
-
-def _product(
-    U: np.ndarray, V: np.ndarray, empty_rows: np.ndarray, empty_columns: np.ndarray
-) -> np.ndarray:
-    tile = U @ V.T
-    tile[empty_rows] = tile[:, empty_columns] = np.nan
-    return tile
+def _factor(solution: Solution, side: Side, lines: Lines) -> np.ndarray:
+    """lines x components, offsets included, and NaN in the lines of which the fit says nothing."""
+    factor, known = solution.factors[side][:, lines].T, solution.known(side)[lines]
+    return factor if known.all() else np.where(known[:, None], factor, np.nan)
 
 
 def _tile(
     U: np.ndarray,
+    row_units: np.ndarray,
     V: np.ndarray,
-    empty_rows: np.ndarray,
-    empty_columns: np.ndarray,
+    column_units: np.ndarray,
     X: np.ndarray,
     what: str,
     threshold: float,
+    bounds: Bounds | None,
     result_type: np.dtype,
 ) -> np.ndarray:
-    tile = _product(U, V, empty_rows, empty_columns)
-    if what == "imputed":
-        np.copyto(tile, X, where=~np.isnan(X))
-    elif what in ("residual", "outliers"):
-        np.subtract(X, tile, out=tile)
+    tile = clipped(U @ V.T, bounds, result_type)
+    if what in ("outliers", "repair"):
+        wrong = np.abs(X - tile) > threshold * row_units[:, None] * column_units
+        wrong |= outside(X, bounds)
     if what == "outliers":
-        return np.abs(tile, out=tile) > threshold
+        return wrong
+    if what == "residual":
+        np.subtract(X, tile, out=tile)
+    elif what != "reconstruction":
+        np.copyto(tile, X, where=~(np.isnan(X) | wrong) if what == "repair" else ~np.isnan(X))
     return tile.astype(result_type, copy=False)

@@ -16,7 +16,7 @@ def command(
         str, typer.Argument(help="Where to write. Its ending, such as .nc or .csv, is the format.")
     ],
     what: Annotated[
-        str, typer.Option(help="reconstruction, imputed, residual or outliers.")
+        str, typer.Option(help="reconstruction, imputed, repair, residual or outliers.")
     ] = "reconstruction",
     file_format: Annotated[
         str | None,

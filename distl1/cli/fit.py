@@ -24,9 +24,7 @@ def command(
     resume: shared.Resume = False,
     overwrite: shared.Overwrite = False,
     workers: shared.Workers = None,
-    memory_limit: Annotated[
-        str | None, Option(help="Such as 1GiB: for each worker, or else for this process's work.")
-    ] = None,
+    memory_limit: shared.MemoryLimit = None,
     scheduler: shared.Scheduler = None,
     scheduler_file: shared.SchedulerFile = None,
     scratch: shared.Scratch = None,

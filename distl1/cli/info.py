@@ -42,6 +42,8 @@ def printable(text: str) -> str:
 def _text(name: str, value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {item:.4g}" for key, item in value.items())
     if isinstance(value, list):
         return (" x " if name.endswith(("shape", "chunks")) else ", ").join(map(str, value))
     return f"{value:.7g}" if isinstance(value, float) else str(value)

@@ -9,7 +9,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 import distl1
-from distl1.cli import demo, export, fit, import_, info, jobs, report, serve, submit
+from distl1.cli import demo, export, fill, fit, import_, info, jobs, report, serve, submit
 from distl1.cli.signals import stop_on_signals
 from distl1.errors import InputError, JobError, MissingExtra
 from distl1.storage.locations import redact
@@ -22,7 +22,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (fit, info, export, import_, report, demo, serve, submit, jobs):
+for module in (fill, fit, info, export, import_, report, demo, serve, submit, jobs):
     app.command(module.__name__.rpartition(".")[2].rstrip("_"))(module.command)
 
 

@@ -34,9 +34,9 @@ def draw(fit: FitData, count: int) -> canvas.Figure:
 
 
 def _terms(fit: FitData, count: int) -> list[Term]:
-    solution = fit.solution
-    left, strengths, right = principal_axes(solution.U, solution.V)
-    left[solution.row_counts == 0] = right[solution.column_counts == 0] = np.nan
+    solution, factors = fit.solution, fit.solution.factors
+    left, strengths, right = principal_axes(factors.U, factors.V)
+    left[~solution.known("rows")] = right[~solution.known("columns")] = np.nan
     terms = [
         Term(
             title=f"component {i + 1}, strength {strengths[i]:.3g}",
@@ -45,17 +45,12 @@ def _terms(fit: FitData, count: int) -> list[Term]:
         )
         for i in range(min(count, fit.rank))
     ]
-    if solution.offset is None:
-        return terms
-    if fit.settings.center == "rows":
-        return [
-            Term(title="offset", rows=np.where(solution.row_counts, solution.offset, np.nan)),
-            *terms,
-        ]
-    return [
-        Term(title="offset", columns=np.where(solution.column_counts, solution.offset, np.nan)),
-        *terms,
-    ]
+    offsets = []
+    for side, offset in factors.offsets.items():
+        values = np.where(solution.known(side), offset, np.nan)
+        rows, columns = (values, None) if side == "rows" else (None, values)
+        offsets.append(Term(title="offset", rows=rows, columns=columns))
+    return offsets + terms
 
 
 def _pictures(terms: list[Term], layout: Layout) -> canvas.Figure:

@@ -26,4 +26,4 @@ class FitData:
 
     @property
     def rank(self) -> int:
-        return self.solution.U.shape[1]
+        return self.solution.factors.rank

@@ -8,6 +8,8 @@ import numpy as np
 from distl1.inputs.layout import Layout
 from distl1.panels import Side
 
+_LEVELS_ALWAYS_SHOWN = 2
+
 
 def one_line(text: object, limit: int | None = None) -> str:
     """Printable text, with its middle cut out if it is longer than `limit`."""
@@ -35,12 +37,22 @@ def line_names(layout: Layout, side: Side, lines: Sequence[int] | np.ndarray) ->
     """Each line's label, or else its index, along each dimension that it stands for."""
     dims, parts = side_dims(layout, side), []
     for dim, indices in zip(dims, np.unravel_index(lines, tuple(dims.values())), strict=True):
-        labels = layout.line_labels(dim)
+        labels = _short_labels(layout, dim)
         parts.append([labels[i] if labels else str(i) for i in indices])
         if dim in layout.coords and layout.coords[dim].values.dtype.kind == "f":
             # A recurring decimal, such as the time of a frame, is cut short.
             parts[-1] = [re.sub(r"(\.0*\d{4})\d{6,}", r"\1", name) for name in parts[-1]]
     return [", ".join(names) for names in zip(*parts, strict=True)]
+
+
+def _short_labels(layout: Layout, dim: str) -> list[str] | None:
+    """A table may have many columns of text. The first few that tell most lines apart will do."""
+    levels = [list(map(str, values)) for _, values in layout.levels(dim)]
+    for count in range(_LEVELS_ALWAYS_SHOWN, len(levels)):
+        if len(set(zip(*levels[:count], strict=True))) > 0.9 * len(levels[0]):
+            levels = levels[:count]
+            break
+    return [" / ".join(parts) for parts in zip(*levels, strict=True)] or None
 
 
 def has_labels(layout: Layout, side: Side) -> bool:

@@ -59,7 +59,7 @@ class Plots:
         return figure
 
     def rank_curve(self) -> canvas.Figure:
-        """The held-out error of each rank and ridge that `rank="auto"` tried."""
+        """The held-out error of each rank that `rank="auto"` tried."""
         fit = self._fit
         if not fit.solution.rank_curve:
             raise InputError('this fit has no rank curve: only rank="auto" makes one')
@@ -69,7 +69,12 @@ class Plots:
         shades = canvas.colours("viridis")(np.linspace(0.15, 0.85, len(ridges)))
         for ridge, shade in zip(ridges, shades, strict=True):
             points = sorted((t.rank, t.error) for t in fit.solution.rank_curve if t.ridge == ridge)
-            axes.plot(*np.transpose(points), ".-", color=shade, label=f"ridge {ridge:.3g}")
+            axes.plot(
+                *np.transpose(points),
+                ".-",
+                color=shade,
+                label=f"ridge {ridge:.3g}" if any(ridges) else None,
+            )
         chosen = min(
             fit.solution.rank_curve,
             key=lambda t: (abs(t.rank - fit.rank), abs(t.ridge - fit.solution.ridge)),

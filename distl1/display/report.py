@@ -1,4 +1,4 @@
-"""A fit's summary and plots as one HTML file that loads nothing and runs nothing."""
+"""A fit's or a fill's summary and plots, as one HTML file that loads nothing and runs nothing."""
 
 import base64
 import io
@@ -6,12 +6,18 @@ import threading
 import warnings
 from collections.abc import Iterator
 from html import escape
+from typing import Any
 
-from distl1.display import canvas, comparison, summary
+import numpy as np
+
+from distl1.display import canvas, cells, comparison, sample, summary
 from distl1.display.fit_data import FitData
 from distl1.display.labels import one_line
 from distl1.display.plots import Plots
 from distl1.errors import InputError, JobError, MissingExtra
+from distl1.inputs.layout import Layout
+from distl1.panels import Side
+from distl1.records import Excerpt
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -35,7 +41,8 @@ th, td {{ padding: .15em 1em .15em 0; border-bottom: 1px solid #eef1f4; vertical
 th {{ border-color: #9aa5b1 }}
 th:last-child {{ white-space: nowrap }}
 .distl1 > div + div th:last-child {{ width: 9em }}
-td:first-child {{ min-width: 9em }}
+td:first-child {{ min-width: 10em }}
+section td + td {{ min-width: 6.5em }}
 </style>
 </head>
 <body>
@@ -56,6 +63,45 @@ def page(fit: FitData) -> str:
     return _PAGE.format(title=escape(one_line(f"Rank {fit.rank} fit of {name}")), body=body)
 
 
+def fill_page(facts: dict[str, Any], excerpt: Excerpt, layout: Layout, time: Side | None) -> str:
+    """`facts` are the summary of a fill."""
+    shown = [
+        (name.replace("_", " ").capitalize(), _in_words(name, fact))
+        for name, fact in facts.items()
+        if fact is not None and name not in ("held_out", "error_units")
+    ]
+    parts = [summary.table(("Fill", ""), shown)]
+    if facts["held_out"]:
+        parts.append(_held_out(facts["held_out"], facts["error_units"]))
+    with _drawing:
+        parts += _excerpt_sections(excerpt, layout, time)
+    name = (facts["source"] or "a matrix").rpartition("/")[2]
+    return _PAGE.format(title=escape(one_line(f"Gaps filled in {name}")), body="\n".join(parts))
+
+
+def _in_words(name: str, fact: Any) -> str:
+    if isinstance(fact, list):
+        return (" x " if name == "shape" else ", ").join(map(str, fact))
+    if isinstance(fact, bool):
+        return "yes" if fact else "no"
+    return f"{fact:,}" if type(fact) is int else str(fact)
+
+
+def _held_out(errors: dict[str, float], scaled: str | None) -> str:
+    units = f", in the spread of each of the {scaled}" if scaled else ""
+    note = f"The mean absolute error on entries that were hidden in the shape of the gaps{units}."
+    rows = [(name, f"{error:.4g}") for name, error in errors.items()]
+    return _framed("Held-out check", note, summary.table(("Prediction", "Error"), rows))
+
+
+def _excerpt_sections(excerpt: Excerpt, layout: Layout, time: Side | None) -> Iterator[str]:
+    if np.isnan(excerpt.observed).any() and (time or not layout.image_shape):
+        note = "Observed values and what the model puts in their gaps, in the lines with most gaps."
+        yield _section("Filled against observed", note, cells.draw_series(excerpt, layout, time))
+    if not layout.image_shape:
+        yield _framed("Flagged cells", *cells.flagged(excerpt, layout))
+
+
 def _sections(fit: FitData) -> Iterator[str]:
     plots = Plots(fit)
     try:
@@ -64,16 +110,20 @@ def _sections(fit: FitData) -> Iterator[str]:
         note = f"The input could not be read, so neither it nor its outliers are shown: {error}"
         yield _section("Low rank", note, comparison.draw(fit, None))
     else:
-        threshold = fit.solution.outlier_threshold
+        threshold = summary.threshold_text(fit)
         note = (
-            f"An outlier is an entry that lies more than {threshold:.4g} from the fit. "
+            f"An outlier is an entry that lies more than {threshold} from the fit. "
             "Gaps are grey, or pale blue in a greyscale picture."
         )
         yield _section("Input, low rank and outliers", note, figure)
+        yield from _excerpt_sections(sample.excerpt(fit), fit.layout, fit.solution.time)
+    if fit.solution.held_out:
+        scaling = fit.solution.scaling
+        yield _held_out(fit.solution.held_out, scaling.side if scaling else None)
     note = "The principal axes of the low-rank matrix, over its rows and over its columns."
     yield _section("Components", note, plots.components())
     if fit.solution.rank_curve:
-        note = "The error on entries that were hidden from each trial fit."
+        note = "The error on hidden entries, with so many components of one trial fit."
         yield _section("Choice of rank", note, plots.rank_curve())
     note = "Outliers make up most of the objective, so its change shows the late progress better."
     yield _section("Convergence", note, plots.convergence())
@@ -86,7 +136,8 @@ def _section(title: str, note: str, figure: canvas.Figure) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure.savefig(svg, format="svg", dpi=130, metadata={"Date": None, "Creator": None})
     source = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
-    return (
-        f"<section><h2>{title}</h2><p>{escape(one_line(note))}</p>"
-        f'<img alt="{title}" src="{source}"></section>'
-    )
+    return _framed(title, note, f'<img alt="{title}" src="{source}">')
+
+
+def _framed(title: str, note: str, content: str) -> str:
+    return f"<section><h2>{title}</h2><p>{escape(one_line(note))}</p>{content}</section>"

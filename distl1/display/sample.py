@@ -5,13 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distl1.bounds import outside
 from distl1.display.fit_data import FitData
 from distl1.inputs.source import Source
+from distl1.panels import SIDES
+from distl1.records import Excerpt
 
 MAX_SIDE = 400  # about the pixels along one panel
 MAX_DECODED = 2**27  # entries, counting the whole of each chunk that is touched
 MAX_READS = 256
 _MIN_BLOCK_SIDE = 64
+_WHOLE_ENTRIES = 2**19
 
 
 class Sample(NamedTuple):
@@ -54,8 +58,25 @@ def take(fit: FitData, source: Source | None, rows: np.ndarray, columns: np.ndar
         return Sample(low_rank=low_rank)
     values = _read(source, rows, columns)
     residual = values - low_rank
-    outliers = np.where(abs(residual) <= fit.solution.outlier_threshold, 0, residual)
+    outliers = np.where(abs(residual) <= fit.solution.thresholds(rows, columns), 0, residual)
     return Sample(low_rank=low_rank, input=values, outliers=outliers)
+
+
+def excerpt(fit: FitData) -> Excerpt:
+    """All of a small matrix. Of a larger one, a run of its time steps or else a spread of lines."""
+    source, solution = fit.open_input(), fit.solution
+    lines = [np.arange(size) for size in fit.shape]
+    if math.prod(fit.shape) > _WHOLE_ENTRIES:
+        lines = matrix_lines(fit.shape, source.chunks)
+        if solution.time:
+            axis = SIDES.index(solution.time)
+            lines[axis] = np.arange(min(fit.shape[axis], MAX_SIDE))
+    rows, columns = lines
+    observed, expected = _read(source, rows, columns), fit.low_rank(rows, columns)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scores = abs(observed - expected) / solution.thresholds(rows, columns)
+    scores = np.where(outside(observed, solution.bounds), np.inf, np.fmax(scores, 0))
+    return Excerpt(rows=rows, columns=columns, observed=observed, expected=expected, scores=scores)
 
 
 def _block(chunks: tuple[int, int]) -> list[int]:

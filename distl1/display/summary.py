@@ -1,6 +1,6 @@
 """A fit as HTML tables. They need no extra, and no value from the data is ever markup."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from html import escape
 
 import numpy as np
@@ -20,7 +20,7 @@ def html(fit: FitData) -> str:
     )
     return (
         '<div class="distl1" style="display:flex;flex-wrap:wrap;gap:0 3em;align-items:flex-start">'
-        f"<div>{_table(('Factorization', ''), _facts(fit).items())}</div><div>{worst}</div></div>"
+        f"<div>{table(('Factorization', ''), _facts(fit).items())}</div><div>{worst}</div></div>"
     )
 
 
@@ -40,13 +40,20 @@ def _facts(fit: FitData) -> dict[str, str]:
         "Never observed": "{:,} rows, {:,} columns".format(*empty) if any(empty) else None,
         "Rank": f"{fit.rank}, chosen on held-out entries" if solution.rank_curve else str(fit.rank),
         "Method": f"{fit.settings.method}, seed {fit.settings.seed}",
-        "Centred": fit.settings.center,
+        "Centred": solution.factors.center,
+        "Scaled": solution.scaling and solution.scaling.side,
         "Ridge": f"{solution.ridge:.4g}" if solution.ridge else None,
         "Objective": f"{solution.objective:.7g} ({solution.objective / observed:.4g} an entry)",
         "Iterations": f"{len(solution.history)}, {state}",
-        "Outlier threshold": f"{solution.outlier_threshold:.4g}",
+        "Outlier threshold": threshold_text(fit),
     }
     return {name: value for name, value in facts.items() if value}
+
+
+def threshold_text(fit: FitData) -> str:
+    scaling = fit.solution.scaling
+    unit = f" times its {scaling.side[:-1]}'s spread" if scaling else ""
+    return f"{fit.solution.outlier_threshold:.4g}{unit}"
 
 
 def _worst(fit: FitData, side: Side, scores: np.ndarray) -> str:
@@ -56,11 +63,11 @@ def _worst(fit: FitData, side: Side, scores: np.ndarray) -> str:
     rows = zip(names, (f"{score:.4g}" for score in scores[lines]), strict=True)
     dims = side_name(fit.layout, side)
     title = f"Worst {side}" if dims == side[:-1] else f"Worst {side} ({dims})"
-    return _table((title, "Mean |residual|"), rows)
+    return table((title, "Mean |residual|"), rows)
 
 
-def _table(header: tuple[str, str], rows: Iterable[tuple[str, str]]) -> str:
-    def line(tag: str, cells: tuple[str, str]) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    def line(tag: str, cells: Sequence[str]) -> str:
         return "<tr>" + "".join(f"<{tag} {_CELL}>{_text(c)}</{tag}>" for c in cells) + "</tr>"
 
     body = "".join(line("td", row) for row in rows)

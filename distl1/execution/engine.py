@@ -2,13 +2,29 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from xxhash import xxh3_64_intdigest, xxh3_128
 
+from distl1.execution.cache import PanelCache
+from distl1.execution.panel_reader import PanelReader
 from distl1.execution.pool import Threads
-from distl1.panels import Item, Named, Outputs, Panel, Result, Side
+from distl1.panels import Item, Kernel, Named, Outputs, Panel, Result, Side
+
+
+class Step(NamedTuple):
+    """One map of a kernel over the panels of a side."""
+
+    side: Side
+    kernel: Kernel
+    options: tuple[Any, ...]
+    margin: int = 0
+
+    def panel(self, index: int, reader: PanelReader, cache: PanelCache, job: str) -> Panel:
+        if self.margin:  # No other step wants these lines, so they are not kept.
+            return reader.read(self.side, index, self.margin)
+        return cache.get(job, self.side, index, reader.read)
 
 
 class PanelEngine(ABC):
@@ -17,7 +33,6 @@ class PanelEngine(ABC):
     def __init__(self, shape: tuple[int, int], threads: Threads) -> None:
         self.shape, self._threads = shape, threads
 
-    @abstractmethod
     def map(
         self,
         side: Side,
@@ -25,7 +40,23 @@ class PanelEngine(ABC):
         own: np.ndarray | None,
         fixed: np.ndarray | None,
         *options: Any,
-    ) -> Named: ...
+    ) -> Named:
+        return self._run(Step(side=side, kernel=kernel, options=options), own, fixed)
+
+    def map_overlap(
+        self,
+        side: Side,
+        kernel: Callable[..., Named],
+        margin: int,
+        fixed: np.ndarray | None,
+        *options: Any,
+    ) -> Named:
+        return self._run(
+            Step(side=side, kernel=kernel, options=options, margin=margin), None, fixed
+        )
+
+    @abstractmethod
+    def _run(self, step: Step, own: np.ndarray | None, fixed: np.ndarray | None) -> Any: ...
 
     def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         return list(self._threads.map(function, items))

@@ -20,12 +20,19 @@ class PanelReader:
     source: Source | None
     stage: Stage | None
 
-    def read(self, side: Side, index: int) -> Panel:
-        start, stop = self.edges[side][index : index + 2]
+    def read(self, side: Side, index: int, margin: int = 0) -> Panel:
+        first, last = self.edges[side][index : index + 2]
+        start, stop = max(first - margin, 0), min(last + margin, self.edges[side][-1])
         staged = self.stage if self.stage and side in self.stage.sides else None
         read = staged.read if staged else self._assemble
         values, weights = read(side, start, stop)
-        return Panel(side=side, start=start, values=values, weights=weights)
+        return Panel(
+            side=side,
+            start=start,
+            values=values,
+            weights=weights,
+            margins=(first - start, stop - last),
+        )
 
     def stage_block(self, cell: Cell) -> None:
         assert self.source is not None and self.stage is not None

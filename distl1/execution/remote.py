@@ -10,11 +10,11 @@ from distl1.contiguity import contiguous
 from distl1.execution import worker
 from distl1.execution.connection import SchedulerConnection
 from distl1.execution.dispatcher import Dispatcher, Owners, started
-from distl1.execution.engine import PanelEngine
+from distl1.execution.engine import PanelEngine, Step
 from distl1.execution.limits import thread_count
 from distl1.execution.plan import Plan
 from distl1.execution.pool import Threads
-from distl1.panels import Named, Outputs, Side
+from distl1.panels import Outputs, Side
 from distl1.storage.staging import Cell
 
 _TASK_ENTRIES = 2**27  # Longer tasks would keep other jobs waiting, and lose more with a worker.
@@ -46,23 +46,14 @@ class ClusterEngine(PanelEngine):
         running = self._dispatcher.run([None] * len(cells), 1, work)
         self._connection.call(running, lambda: report(len(finished)))
 
-    def map(
-        self,
-        side: Side,
-        kernel: Callable[..., Named],
-        own: np.ndarray | None,
-        fixed: np.ndarray | None,
-        *options: Any,
-    ) -> Named:
-        parts: dict[int, Any] = {}
-        self._connection.call(
-            self._map(worker.Step(side=side, kernel=kernel, options=options), own, fixed, parts)
-        )
+    def _run(self, step: Step, own: np.ndarray | None, fixed: np.ndarray | None) -> Outputs:
+        parts: dict[int, Outputs] = {}
+        self._connection.call(self._map(step, own, fixed, parts))
         return self._threads.join([parts.pop(index) for index in sorted(parts)])
 
     async def _map(
         self,
-        step: worker.Step,
+        step: Step,
         own: np.ndarray | None,
         fixed: np.ndarray | None,
         parts: dict[int, Outputs],

@@ -1,18 +1,16 @@
 """Run kernels on this process's threads."""
 
 import threading
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from distl1.contiguity import contiguous
 from distl1.execution.cache import PanelCache
-from distl1.execution.engine import PanelEngine, lines_of
+from distl1.execution.engine import PanelEngine, Step, lines_of
 from distl1.execution.panel_reader import PanelReader
 from distl1.execution.plan import Plan
 from distl1.execution.pool import Threads
-from distl1.panels import Named, Side
+from distl1.panels import Outputs
 
 _JOB = "job"
 
@@ -24,20 +22,15 @@ class ThreadEngine(PanelEngine):
         self._cache = PanelCache()
         self._cache.open(_JOB, plan.cache)
 
-    def map(
-        self,
-        side: Side,
-        kernel: Callable[..., Named],
-        own: np.ndarray | None,
-        fixed: np.ndarray | None,
-        *options: Any,
-    ) -> Named:
-        edges = self._reader.edges[side]
+    def _run(self, step: Step, own: np.ndarray | None, fixed: np.ndarray | None) -> Outputs:
+        edges = self._reader.edges[step.side]
         fixed = None if fixed is None else contiguous(fixed)
 
-        def run(index: int) -> Named:
-            panel = self._cache.get(_JOB, side, index, self._reader.read)
-            return kernel(panel, lines_of(own, edges[index], edges[index + 1]), fixed, *options)
+        def run(index: int) -> Outputs:
+            panel = step.panel(index, self._reader, self._cache, _JOB)
+            return step.kernel(
+                panel, lines_of(own, *edges[index : index + 2]), fixed, *step.options
+            )
 
         return self._threads.join(list(self._threads.map(run, range(len(edges) - 1))))
 

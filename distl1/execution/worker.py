@@ -23,11 +23,11 @@ from distl1.contiguity import contiguous
 from distl1.errors import Cancelled, InputError, JobError
 from distl1.execution.budget import CACHE_SHARE
 from distl1.execution.cache import PanelCache
-from distl1.execution.engine import lines_of
+from distl1.execution.engine import Step, lines_of
 from distl1.execution.panel_reader import PanelReader
 from distl1.execution.pool import POLL_SECONDS
 from distl1.inputs.source import Source
-from distl1.panels import Kernel, Outputs, Side
+from distl1.panels import Outputs
 from distl1.storage.locations import redact
 from distl1.storage.staging import Cell
 
@@ -43,12 +43,6 @@ class JobSetup(NamedTuple):
     cache: int
     factors: int
     corner: int | None  # `corner_digest` on the driver, if workers read the source
-
-
-class Step(NamedTuple):
-    side: Side
-    kernel: Kernel
-    options: tuple[Any, ...]
 
 
 class WorkerState:
@@ -164,7 +158,7 @@ def run_panels(
     for index in panels:
         reader = state.setup(job).reader  # Stops here once the job has ended.
         start, stop = (edge - own_start for edge in reader.edges[step.side][index : index + 2])
-        panel = state.cache.get(job, step.side, index, reader.read)
+        panel = step.panel(index, reader, state.cache, job)
         outputs.append(step.kernel(panel, lines_of(own, start, stop), fixed, *step.options))
         del panel
     return outputs

@@ -74,9 +74,9 @@ def _block(wq: np.ndarray, q: np.ndarray, n: int) -> tuple[_Row, ...]:
 
 
 @inner
-def solve(gram: np.ndarray, b: np.ndarray, ridge: np.ndarray, work: np.ndarray) -> None:
-    """Overwrite b with (gram + diag(ridge))^-1 b in every lane, over len(ridge) unknowns."""
-    k, lanes = len(ridge), b.shape[1]  # were `lanes` a constant, loops would unroll, not vectorise
+def solve(gram: np.ndarray, b: np.ndarray, k: int, work: np.ndarray) -> None:
+    """Overwrite b with gram^-1 b in every lane, over the first k unknowns."""
+    lanes = b.shape[1]  # were it a constant, loops would unroll, not vectorise
     t, floor = work[0], work[1]
     for lane in range(lanes):
         floor[lane] = 1e-200
@@ -89,9 +89,9 @@ def solve(gram: np.ndarray, b: np.ndarray, ridge: np.ndarray, work: np.ndarray) 
             for lane in range(lanes):
                 gram[i, j, lane] = t[lane] * gram[j, j, lane]
         _eliminate(t, gram[i, i], gram[i], gram[i], i)
-        diagonal, extra = gram[i, i], ridge[i]  # kept inverted
+        diagonal = gram[i, i]  # kept inverted
         for lane in range(lanes):
-            diagonal[lane] = 1 / np.sqrt((t[lane] if t[lane] > 0 else 0.0) + extra + floor[lane])
+            diagonal[lane] = 1 / np.sqrt((t[lane] if t[lane] > 0 else 0.0) + floor[lane])
         _eliminate(t, b[i], gram[i], b, i)
         for lane in range(lanes):
             b[i, lane] = t[lane] * diagonal[lane]

@@ -28,10 +28,13 @@ class Reweighting(NamedTuple):
     weight_unit: float
     components: np.ndarray  # those that are fitted; the others stay as they are
     norms: np.ndarray  # of each in the fixed factor, which enters the sums divided by them
-    ridge: np.ndarray  # on each, in those units
+    ridge: np.ndarray  # on each, towards zero, in those units
+    precision: np.ndarray  # of their prior, likewise
+    mean: np.ndarray  # of their prior, in their own units
     stride: int  # one residual in this many is sampled
     leverage_cap: float = np.inf  # an entry of higher `leverage` loses weight in proportion
     rank: int = 0  # the components that count towards leverage
+    thin_below: float = 0.0  # a line with fewer observations gets its share of the ridge
 
 
 class Stepped(NamedTuple):
@@ -77,9 +80,12 @@ def _step(
     components: np.ndarray,
     norms: np.ndarray,
     ridge: np.ndarray,
+    precision: np.ndarray,
+    mean: np.ndarray,
     stride: int,
     leverage_cap: float,
     rank: int,
+    thin_below: float,
     own: np.ndarray,
     objective: np.ndarray,
     movement: np.ndarray,
@@ -97,7 +103,7 @@ def _step(
     gradient, change = np.empty((padded, LANES)), np.empty((padded, LANES))
     c = np.zeros((LANES, len(fixed)))
     line_eps, probes = np.ones(LANES), np.empty(PROBES)
-    work = np.empty((2, LANES))
+    work, shares = np.empty((2, LANES)), np.ones(LANES)
     count = 0
 
     for first in range(0, lines, LANES):
@@ -112,6 +118,7 @@ def _step(
             line_eps[lane] = eps * line_scale(
                 values[first + lane], c[lane], fixed, rescale_above, probes
             )
+            shares[lane] = _observed_share(values[first + lane], thin_below)
         for at in range(0, length, tile):
             n = min(tile, length - at)
             if first == 0 or tile < length:
@@ -140,13 +147,25 @@ def _step(
                         w[i] *= kept[i]
                 accumulate(gram, gradient, lane, q, w, z, wq)
 
-        _move(c, gram, gradient, change, line_eps, components, norms, ridge, work)
+        _add_prior(c, gram, gradient, change, line_eps, components, norms, precision, mean)
+        _move(c, gram, gradient, change, line_eps, components, norms, ridge, shares, work)
         for lane in range(width):
             movement[first + lane] = work[0, lane]
         for j in components:
             for lane in range(width):
                 own[j, first + lane] = c[lane, j]
     return count
+
+
+@inner
+def _observed_share(x: np.ndarray, enough: float) -> float:
+    """A line's observations over `enough`, and at most 1."""
+    seen = 0
+    for i in range(len(x)):
+        if seen >= enough:
+            return 1.0
+        seen += x[i] == x[i]
+    return min(seen / enough, 1.0)
 
 
 @inner
@@ -166,6 +185,33 @@ def _fill_leverage_weights(
 
 
 @inner
+def _add_prior(
+    c: np.ndarray,
+    gram: np.ndarray,
+    gradient: np.ndarray,
+    away: np.ndarray,
+    line_eps: np.ndarray,
+    components: np.ndarray,
+    norms: np.ndarray,
+    precision: np.ndarray,
+    mean: np.ndarray,
+) -> None:
+    """`away` is workspace, for each lane's distance from the mean."""
+    lanes = len(c)
+    for j in range(len(mean)):
+        for lane in range(lanes):
+            away[j, lane] = (c[lane, components[j]] - mean[j]) * (norms[j] / line_eps[lane])
+    for i in range(len(mean)):
+        for j in range(len(mean)):
+            entry = precision[i, j]
+            for lane in range(lanes):
+                gradient[i, lane] -= entry * away[j, lane]
+            if j <= i:
+                for lane in range(lanes):
+                    gram[i, j, lane] += entry
+
+
+@inner
 def _move(
     c: np.ndarray,
     gram: np.ndarray,
@@ -175,6 +221,7 @@ def _move(
     components: np.ndarray,
     norms: np.ndarray,
     ridge: np.ndarray,
+    shares: np.ndarray,
     work: np.ndarray,
 ) -> None:
     """Add each lane's step to `c`, and leave its movement in work[0].
@@ -185,9 +232,11 @@ def _move(
     lanes = len(c)
     for j in range(len(ridge)):
         for lane in range(lanes):
-            gradient[j, lane] -= ridge[j] * (c[lane, components[j]] * (norms[j] / line_eps[lane]))
+            weight = ridge[j] * shares[lane]
+            gram[j, j, lane] += weight
+            gradient[j, lane] -= weight * (c[lane, components[j]] * (norms[j] / line_eps[lane]))
             change[j, lane] = gradient[j, lane]
-    solve(gram, change, ridge, work)
+    solve(gram, change, len(ridge), work)
     for lane in range(lanes):
         work[0, lane] = 0.0
     for j in range(len(ridge)):

@@ -1,7 +1,7 @@
 """The closed form: each scalar of a factor is a weighted median, found without sorting.
 
 The search is for the step s from the current value, which minimises
-sum w |r - u s| + ridge / 2 (value + s)^2. The slope of that sum rises by 2 w |u| at each knot
+sum w |r - u s| plus a quadratic penalty in s. The slope of that sum rises by 2 w |u| at each knot
 r / u. One pass gives the slope at 0, another flags the knots in a bracket on the downhill side,
 and a selection among those few finds where the slope changes sign.
 """
@@ -21,7 +21,7 @@ _AGREEMENT = 1e-9  # beyond this, a step is so short that a small u magnifies th
 class Swept(NamedTuple):
     coefficients: np.ndarray  # components x lines
     objective: np.ndarray  # sum w |r| of each line, afterwards
-    gain: np.ndarray  # by how much the entries that were kept fit better
+    gain: np.ndarray  # by how much the kept entries and the penalty together have fallen
     spread: np.ndarray  # the typical |r| among those, beforehand
 
 
@@ -32,12 +32,14 @@ def sweep(
     fixed: np.ndarray,
     components: np.ndarray,
     ridge: np.ndarray,
+    prior: tuple[np.ndarray, np.ndarray] | None = None,
     cutoff: float = np.inf,
     rescale_above: float = np.inf,
 ) -> Swept:
     """Replace each of `components` of every line's coefficients, in turn, by its exact minimiser.
 
     `values` is lines x length, `own` k x lines, `fixed` k x length and `ridge` has k entries.
+    `prior` adds (c - mean)' precision (c - mean) / 2 for the coefficients c of `components`.
     Entries whose residual starts above `cutoff` (times their `line_scale`) are left out.
     Of several minimisers the lowest is taken, as in the paper; a coefficient that has no effect
     keeps its value.
@@ -46,7 +48,9 @@ def sweep(
     out = Swept(
         coefficients=np.array(own, order="C"), objective=objective, gain=gain, spread=spread
     )
-    _sweep(*entries(values, weights), frozen(fixed), components, ridge, cutoff, rescale_above, *out)
+    mean, precision = prior or (np.zeros(len(components)), np.zeros((len(components),) * 2))
+    options = components, ridge, frozen(mean), frozen(precision), cutoff, rescale_above
+    _sweep(*entries(values, weights), frozen(fixed), *options, *out)
     return out
 
 
@@ -57,6 +61,8 @@ def _sweep(
     fixed: np.ndarray,
     components: np.ndarray,
     ridge: np.ndarray,
+    mean: np.ndarray,
+    precision: np.ndarray,
     cutoff: float,
     rescale_above: float,
     own: np.ndarray,
@@ -89,14 +95,18 @@ def _sweep(
         for i in range(length):
             before[i] = abs(r[i])
         spread = _typical_size(r)
-        spreads[line] = spread
-        for j in components:
-            u = fixed[j]
+        spreads[line], relief = spread, 0.0
+        for a, j in enumerate(components):
+            u, slope = fixed[j], ridge[j] * c[j]
+            for b, other in enumerate(components):
+                slope += precision[a, b] * (c[other] - mean[b])
+            curvature = ridge[j] + precision[a, a]
             step, place, spread = _best_step(
-                r, u, w, c[j], ridge[j], energy[j], spread, flags, knots, masses, places
+                r, u, w, slope, curvature, energy[j], spread, flags, knots, masses, places
             )
             if step == 0:
                 continue
+            relief -= step * (slope + curvature * step / 2)
             value = c[j] + step
             if place >= 0:  # e / u itself: the sum above loses digits after a long step
                 e = np.float64(x[place])
@@ -107,7 +117,7 @@ def _sweep(
             c[j] = value
             for i in range(length):
                 r[i] -= step * u[i]
-        gain[line] = _gain(before, r, w)
+        gain[line] = _gain(before, r, w) + relief
         fill_residual(r, x, c, fixed, 0)
         objective[line] = absolute_sum(r, w)
         for j in range(len(c)):
@@ -143,7 +153,7 @@ def _best_step(
     r: np.ndarray,
     u: np.ndarray,
     w: np.ndarray,
-    value: float,
+    penalty_slope: float,
     ridge: float,
     energy: float,
     spread: float,
@@ -157,7 +167,7 @@ def _best_step(
     A bracket of width b is expected to raise the slope by b * energy / spread.
     """
     pull, tied = _pull(r, u, w)
-    slope = ridge * value - pull
+    slope = penalty_slope - pull
     if slope + tied < 0:
         direction, need = 1.0, -(slope + tied)
     elif slope - tied >= 0:

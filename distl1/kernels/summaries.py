@@ -168,33 +168,3 @@ def _clipped_product(
                 for i in range(n):
                     total += probe[i] * other[i]
                 out[j, line] += total
-
-
-def split(
-    values: np.ndarray, first: int, steps: tuple[int, int], one_in: int, chosen: bool
-) -> np.ndarray:
-    """A copy that keeps only a random one in `one_in` of the entries, or only the others.
-
-    The draw hashes the number first + line * steps[0] + i * steps[1] of entry (line, i), so row
-    panels and column panels can be made to agree.
-    """
-    out = np.empty(values.shape, values.dtype)
-    _split(frozen(values), first, *steps, 2**31 // one_in, chosen, out)
-    return out
-
-
-@compiled
-def _split(
-    values: np.ndarray,
-    first: int,
-    line_step: int,
-    entry_step: int,
-    limit: int,
-    chosen: bool,
-    out: np.ndarray,
-) -> None:
-    for line in range(values.shape[0]):
-        for i in range(values.shape[1]):
-            value = values[line, i]
-            drawn = scramble(first + line * line_step + i * entry_step) < limit
-            out[line, i] = value if drawn == chosen else np.nan

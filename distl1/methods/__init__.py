@@ -3,7 +3,7 @@
 from distl1.methods.compilation import warm_up
 from distl1.methods.costs import driver_bytes, task_bytes
 from distl1.methods.projection import project
-from distl1.methods.selection import largest_rank
+from distl1.methods.selection import advice, largest_rank
 from distl1.methods.solver import solve
 
-__all__ = ["driver_bytes", "largest_rank", "project", "solve", "task_bytes", "warm_up"]
+__all__ = ["advice", "driver_bytes", "largest_rank", "project", "solve", "task_bytes", "warm_up"]

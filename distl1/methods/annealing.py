@@ -14,6 +14,7 @@ from distl1.kernels.irls import Reweighting, Stepped
 from distl1.methods import robustness, tasks
 from distl1.methods import schedule as scheduling
 from distl1.methods.balancing import balance, lengths
+from distl1.methods.prior import prior_weights, spread
 from distl1.methods.problem import Problem
 from distl1.methods.readmission import readmit
 from distl1.methods.state import Schedule, State
@@ -54,36 +55,51 @@ def _extrapolated(problem: Problem, state: State) -> Factors:
     factors, weight = state.factors, scheduling.momentum(problem, state.schedule)
     if not weight or state.previous is None:
         return factors
+    # Between dead components a change of basis is arbitrary, and so is the step that it shows.
+    if state.schedule.singular[-1] < scheduling.EXACT * state.schedule.singular[0]:
+        return factors
     rows, columns = (factors[s] + weight * (factors[s] - state.previous[s]) for s in SIDES)
     return replace(factors, rows=rows, columns=columns)
 
 
 def _irls_step(problem: Problem, schedule: Schedule, side: Side, factors: Factors) -> Stepped:
     fixed, free, k = factors[OTHER[side]], factors.free(side), problem.rank
+    survey, eps, heaviest = problem.survey, schedule.eps, problem.tuning.heaviest_ridge
     norms, ridge = lengths(fixed)[free], np.zeros(len(free))
-    ridge[:k] = _penalties(problem, schedule) * (schedule.eps / norms[:k] ** 2)
+    penalty = _penalties(problem, schedule) + problem.ridge / survey.weight_unit
+    ridge[:k] = penalty * (eps / norms[:k] ** 2)
+    lines = spread(problem.engine, factors, side, survey.seen[side])
+    weights = prior_weights(problem, schedule, lines.singular)
+    normalised = lines._replace(axes=lines.axes / norms[:, None])
+    # The prior must not outweigh the entries, or the typical line itself could no longer move.
+    entry_weight = eps / max(schedule.residuals.median, eps)
+    prior = normalised.prior(np.minimum(weights * (eps / lines.singular), heaviest * entry_weight))
     cap, leverage_left = robustness.leverage_cap(problem, fixed)
     how = Reweighting(
-        eps=schedule.eps,
+        eps=eps,
         cutoff=robustness.cutoff(problem, schedule),
         rescale_above=robustness.rescale_above(problem, schedule),
-        weight_unit=problem.survey.weight_unit * leverage_left,
+        weight_unit=survey.weight_unit * leverage_left,
         components=free,
         norms=norms,
-        ridge=np.minimum(ridge, problem.tuning.heaviest_ridge),
-        stride=problem.survey.stride,
+        ridge=np.minimum(ridge, heaviest),
+        precision=prior.precision,
+        mean=prior.mean,
+        stride=survey.stride,
         leverage_cap=cap,
         rank=k,
+        thin_below=0.0
+        if problem.ridge
+        else problem.tuning.thin_share * survey.observed / survey.seen[side].sum(),
     )
-    return problem.map(side, tasks.irls_step, factors, how)
+    stepped = problem.map(side, tasks.irls_step, factors, how)
+    stepped.coefficients[:, ~survey.seen[side]] = stepped.movement[~survey.seen[side]] = 0
+    return stepped
 
 
 def _penalties(problem: Problem, schedule: Schedule) -> np.ndarray:
     """The nuclear-norm weight of each component."""
     singular = np.array(schedule.singular)
     weakness = np.minimum(1, schedule.eps * math.sqrt(problem.survey.observed) / singular)
-    annealed = schedule.weak_penalty * weakness
-    if problem.tuning.penalises_strong:
-        annealed = np.maximum(schedule.strong_penalty, annealed)
-    lasting = robustness.shrinkage(problem, schedule)
-    return np.maximum(annealed, lasting) + problem.ridge / problem.survey.weight_unit
+    least = schedule.strong_penalty if problem.tuning.penalises_strong else 0.0
+    return np.maximum(least, schedule.weak_penalty * weakness)

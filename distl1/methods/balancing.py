@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distl1.contiguity import contiguous
 from distl1.factors import Factors
 from distl1.panels import OTHER, SIDES, Engine, Side
 
@@ -15,13 +16,20 @@ def _blocks(factor: np.ndarray) -> list[slice]:
     return [slice(at, at + _BLOCK_LINES) for at in range(0, factor.shape[1], _BLOCK_LINES)]
 
 
-def gram_matrix(engine: Engine, factor: np.ndarray) -> np.ndarray:
+def gram_matrix(
+    engine: Engine, factor: np.ndarray, about: tuple[np.ndarray, np.ndarray] | None = None
+) -> np.ndarray:
+    """factor @ factor.T, or with `about` = (a mean, the lines' root weights) their scatter."""
+
     def of_block(at: slice) -> np.ndarray:
-        block = np.ascontiguousarray(factor[:, at])
+        block = (
+            factor[:, at] if about is None else (factor[:, at] - about[0][:, None]) * about[1][at]
+        )
+        block = contiguous(block)
         return np.dot(block, block.T)  # For a result this small, `@` would keep the GIL.
 
     if factor.shape[1] <= _BLOCK_LINES:
-        return factor @ factor.T
+        return of_block(slice(None))
     return np.sum(engine.each(of_block, _blocks(factor)), axis=0)
 
 

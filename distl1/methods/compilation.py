@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from distl1.kernels import summaries
 from distl1.methods import tasks
+from distl1.methods.prior import Prior
 from distl1.methods.regression import regress
 from distl1.panels import Panel
 
@@ -16,5 +16,4 @@ def warm_up() -> None:
         tasks.count(panel, None, None)
         tasks.measure(panel, factor, factor, 1)
         tasks.clipped_product(panel, factor, np.ones((3, 2)), 1.0)
-        regress(panel, factor, factor, np.arange(1), one, one, sweeps=1)
-        summaries.split(panel.values, 0, (1, 1), 2, False)
+        regress(panel, factor, factor, np.arange(1), one, Prior.flat(1), 0.0, one, sweeps=1)

@@ -2,7 +2,12 @@
 
 from distl1.kernels.gram import LANES
 from distl1.kernels.irls import TILE
+from distl1.methods.selection import sample_entries
 from distl1.methods.tasks import PIECE_ENTRIES
+from distl1.records import Settings
+
+_PIECE_BYTES = 28  # for each entry: a scaled copy, its deviations, those sorted, and flags
+_SAMPLE_BYTES = 40  # for each entry: as taken, scaled, for training on both sides, and flags
 
 
 def task_bytes(lines: int, length: int, rank: int) -> int:
@@ -11,10 +16,11 @@ def task_bytes(lines: int, length: int, rank: int) -> int:
     along_a_line = length * (6 * 8 + 1)  # a sweep's arrays
     normal_equations = 8 * k * k * LANES + 8 * k * TILE
     outputs = 8 * lines * (2 * rank + 6)
-    held_out_copies = 17 * min(lines * length, max(PIECE_ENTRIES, length))
-    return along_a_line + normal_equations + outputs + held_out_copies
+    copied_piece = _PIECE_BYTES * min(lines * length, max(PIECE_ENTRIES, length))
+    return along_a_line + normal_equations + outputs + copied_piece
 
 
-def driver_bytes(shape: tuple[int, int], rank: int) -> int:
+def driver_bytes(shape: tuple[int, int], rank: int, settings: Settings) -> int:
     """Six copies of the factors in a round with momentum or a restart, and the lines' counts."""
-    return 8 * sum(shape) * (6 * (rank + 1) + 8)
+    factors = 8 * sum(shape) * (6 * (rank + 1 + (settings.center in ("both", "auto"))) + 8)
+    return factors + _SAMPLE_BYTES * sample_entries(shape, settings)

@@ -15,7 +15,7 @@ from distl1.methods.sweeps import block_sweep
 from distl1.methods.tuning import Tuning
 from distl1.records import Settings
 
-_PLAIN_L1 = replace(Tuning(), gross=np.inf, leverage_cap=np.inf, shrinkage=0.0)
+_PLAIN_L1 = replace(Tuning(), gross=np.inf, leverage_cap=np.inf, prior_strength=0.0)
 
 METHODS = {
     # It looks for the truth, which noise blurs long before the objective stops falling.

@@ -1,82 +1,88 @@
-"""Hide a random tenth of the entries from a fit, and score the fit on them. Nothing is stored."""
+"""Hide entries in the shape of the real gaps, and score predictions on them.
 
-from collections.abc import Callable, Sequence
+Scattered cells would choose the wrong model for clouds and outages. The real pattern of gaps, moved
+along time or else along the long side, keeps their runs and their patches.
+"""
+
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from distl1.factors import Factors
-from distl1.kernels import summaries
-from distl1.methods import tasks
-from distl1.methods.problem import Problem
-from distl1.panels import SIDES, Engine, Item, Named, Outputs, Panel, Result, Side, join
+from distl1.methods.scaling import medians
 
-_ONE_IN = 10
+_SHARE = 0.12  # of the observed entries
+_MOST_OF_A_LINE = 0.3  # of one on the short side, beyond which no further gaps are added
+_SHIFTS = 12
+_STRETCHES = 24  # of the long side: within one, a run of gaps is hidden whole or not at all
+_ENOUGH = 1500  # hidden entries, up to which scattered cells make up for too few real gaps
 _GROUPS = 64
+_STANDARD_ERRORS = 1.0
+_WORST_MISS = 100.0  # typical deviations: a hidden outlier counts no more than this
+
+
+def hide_like_gaps(observed: np.ndarray, axis: int, random: np.random.Generator) -> np.ndarray:
+    """Which of the `observed` entries to hide, by moving the gaps along an axis."""
+    (lines, length), size = observed.shape, observed.shape[axis]
+    wanted, hidden = _SHARE * observed.sum(), np.zeros_like(observed)
+    stretch = np.arange(lines) * _STRETCHES // lines
+    for _ in range(0 if observed.all() else _SHIFTS):
+        if (left := wanted - hidden.sum()) < wanted / 4:
+            break
+        shift = random.integers(size // 8, size - size // 8)
+        covered = np.roll(~observed, shift, axis=axis) & observed & ~hidden
+        covered &= hidden.sum(axis=0) < _MOST_OF_A_LINE * observed.sum(axis=0)
+        draws = random.random((_STRETCHES, length))
+        if axis:  # A day takes another day's clouds whole.
+            draws[:] = draws[0]
+        else:  # Gaps that come together across a line stay together.
+            draws[::2] = draws[::2, :1]
+        hidden |= covered & (draws * covered.sum() < left)[stretch]
+    if (left := min(wanted, _ENOUGH) - hidden.sum()) > wanted / 4 or not hidden.any():
+        hidden |= observed & (random.random(observed.shape) * observed.sum() < left)
+    return hidden
 
 
 @dataclass(frozen=True)
-class Split:
-    """An engine that shows kernels the training entries, or the held-out ones, of another."""
+class HeldOut:
+    """The hidden entries of a matrix, long side x short side."""
 
-    whole: Engine
-    seed: int
-    held_out: bool = False
+    training: np.ndarray  # the matrix without them
+    lines: np.ndarray
+    places: np.ndarray  # within their lines
+    truth: np.ndarray
+    worst_miss: np.ndarray
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.whole.shape
-
-    def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        return self.whole.each(function, items)
-
-    def map(
-        self,
-        side: Side,
-        kernel: Callable[..., Named],
-        own: np.ndarray | None,
-        fixed: np.ndarray | None,
-        *options: Any,
-    ) -> Named:
-        steps = (self.shape[1], 1) if side == "rows" else (1, self.shape[1])
-        first = int(np.random.default_rng(self.seed).integers(2**60))
-        return self.whole.map(
-            side, _on_part, own, fixed, first, steps, self.held_out, kernel, options
+    @classmethod
+    def of(cls, values: np.ndarray, seed: int, time_axis: int | None = None) -> "HeldOut":
+        """An entry that leaves its line empty is not scored, unless that line is a time step."""
+        observed = ~np.isnan(values)
+        hidden = hide_like_gaps(observed, time_axis or 0, np.random.default_rng(seed))
+        for axis in {0, 1} - {time_axis}:
+            hidden &= (observed & ~hidden).any(axis=1 - axis, keepdims=True)
+        lines, places = np.nonzero(hidden)
+        deviation = abs(values - medians(values.T))
+        typical = medians(np.where(deviation > 0, deviation, np.nan).T)
+        return cls(
+            training=np.where(hidden, np.nan, values),
+            lines=lines,
+            places=places,
+            truth=values[hidden],
+            worst_miss=_WORST_MISS * np.where(typical > 0, typical, np.inf)[places],
         )
 
+    def at_hidden(self, matrix: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(matrix, self.training.shape)[self.lines, self.places]
 
-def _on_part(
-    panel: Panel,
-    own: np.ndarray | None,
-    fixed: np.ndarray | None,
-    first: int,
-    steps: tuple[int, int],
-    held_out: bool,
-    kernel: Callable[..., Named],
-    options: tuple[Any, ...],
-) -> Named:
-    outputs = []
-    for lines, piece in tasks.pieces(panel):
-        at = first + piece.start * steps[0]
-        part = piece._replace(values=summaries.split(piece.values, at, steps, _ONE_IN, held_out))
-        outputs.append(kernel(part, None if own is None else own[:, lines], fixed, *options))
-    return join(outputs)
+    def misses(self, predicted: np.ndarray) -> np.ndarray:
+        return np.minimum(abs(predicted - self.truth), self.worst_miss)
 
+    def beats(self, misses: np.ndarray, others: np.ndarray, resolution: float = 0.0) -> bool:
+        """Better by more than chance. Pairing cancels the hidden outliers.
 
-def held_out_errors(training: Problem, test: Split, factors: Factors) -> list[float]:
-    """The mean absolute error on the held-out entries, as shares from `_GROUPS` groups of lines.
-
-    Entries whose line has no training data cannot be predicted and are not scored.
-    """
-    known = {side: np.where(training.survey.seen[side], factors[side], np.nan) for side in SIDES}
-    few, many = training.sides
-    errors, weights = test.map(many, _errors, known[many], known[few])
-    shares = np.bincount(np.arange(len(errors)) % _GROUPS, errors)
-    return list((shares / (weights.sum() or 1.0)).tolist())
-
-
-def _errors(panel: Panel, own: np.ndarray, fixed: np.ndarray) -> Outputs:
-    errors = tasks.measure(panel, own, fixed, panel.values.shape[1]).objective
-    scored = np.where(np.isnan(own[0])[:, None] | np.isnan(fixed[0]), np.nan, panel.values)
-    return errors, summaries.count(scored, panel.weights).weight
+        Neighbouring entries err together, so chance is judged from groups of lines.
+        """
+        groups = self.lines * _GROUPS // len(self.training)
+        gains = np.bincount(groups, others - misses) / len(misses)
+        largest = np.abs(gains).max() or 1.0
+        standard_error = largest * np.std(gains / largest) * np.sqrt(len(gains))
+        return bool(gains.sum() > _STANDARD_ERRORS * standard_error + resolution)

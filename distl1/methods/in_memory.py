@@ -1,25 +1,38 @@
-"""The plainest engine: one panel for each side, for a matrix that a method holds itself."""
+"""The plainest engine, for a matrix that a method holds itself, such as a sample."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from distl1.contiguity import contiguous
-from distl1.panels import SIDES, Item, Named, Panel, Result, Side
+from distl1.panels import SIDES, Engine, Item, Named, Panel, Result, Side, join
+
+_PANEL_ENTRIES = 2**16
+_MOST_PANELS = 4
 
 
 class ArrayEngine:
-    def __init__(self, values: np.ndarray, weights: np.ndarray | None = None) -> None:
+    """It works on the threads of `host`, or else on the caller's."""
+
+    def __init__(
+        self, values: np.ndarray, weights: np.ndarray | None = None, host: Engine | None = None
+    ) -> None:
         self.shape: tuple[int, int] = values.shape[0], values.shape[1]
-        self._panels: dict[Side, Panel] = {}
+        self._host, self._panels = host, dict[Side, list[Panel]]()
+        count = min(max(values.size // _PANEL_ENTRIES, 1), _MOST_PANELS if host else 1)
         for side in SIDES:
-            self._panels[side] = Panel(
-                side=side,
-                start=0,
-                values=contiguous(values),
-                weights=None if weights is None else contiguous(weights),
-            )
+            edges = sorted({len(values) * i // count for i in range(count + 1)})
+            self._panels[side] = [
+                Panel(
+                    side=side,
+                    start=start,
+                    values=contiguous(values[start:stop]),
+                    weights=None if weights is None else contiguous(weights[start:stop]),
+                )
+                for start, stop in pairwise(edges)
+            ]
             values, weights = values.T, None if weights is None else weights.T
 
     def map(
@@ -30,7 +43,13 @@ class ArrayEngine:
         fixed: np.ndarray | None,
         *options: Any,
     ) -> Named:
-        return kernel(self._panels[side], own, fixed, *options)
+        def run(panel: Panel) -> Named:
+            lines = slice(panel.start, panel.start + len(panel.values))
+            return kernel(panel, None if own is None else own[..., lines], fixed, *options)
+
+        return join(self.each(run, self._panels[side]))
 
     def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        return list(map(function, items))
+        if self._host is None or len(items) == 1:
+            return list(map(function, items))
+        return self._host.each(function, items)

@@ -14,6 +14,7 @@ from distl1.methods.state import Residuals, State
 from distl1.methods.survey import Survey, by_length
 from distl1.methods.tuning import Tuning
 from distl1.panels import Engine, Named, Side
+from distl1.records import Scaling
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +38,7 @@ class Problem:
     ridge: float = 0.0
     seed: int = 0
     init: Factors | None = None
+    scaling: Scaling | None = None  # what the engine has divided the lines by
 
     @property
     def tuning(self) -> Tuning:
@@ -53,6 +55,11 @@ class Problem:
         d, n = self.survey.lines
         k = min(self.rank, d, n)
         return min(1.0, k * (d + n - k) / self.survey.observed)
+
+    def ones(self, side: Side) -> np.ndarray:
+        """What the other side's offsets are multiplied by, so that they are in the units of X."""
+        units = self.scaling.units if self.scaling and self.scaling.side == side else 1.0
+        return self.survey.seen[side] / units
 
     def map(
         self, side: Side, kernel: Callable[..., Named], factors: Factors, *options: Any

@@ -1,34 +1,97 @@
-"""L1 coefficients of new columns on a fitted U. Each column is solved alone, in one read."""
+"""Solve lines on a finished factor, each alone: new columns, and thin time steps."""
+
+from typing import Any
 
 import numpy as np
 
+from distl1.factors import Factors
+from distl1.methods import tasks
+from distl1.methods.in_memory import ArrayEngine
+from distl1.methods.interpolation import interpolate
+from distl1.methods.prior import Prior, spread
+from distl1.methods.problem import Problem
 from distl1.methods.regression import regress
-from distl1.panels import Engine
-from distl1.records import Settings, Solution
+from distl1.methods.scaling import scaled
+from distl1.panels import Engine, Panel
+from distl1.records import Solution, TimeAxis
 
-_COOLING = np.geomspace(1, 1e-12, 64)
+OUTLIER_SIGMAS = 5.0
+_EPS_STEPS = np.geomspace(1, 1e-12, 64)
 _SWEEPS = 2
+_THIN = 2  # observations for each coefficient, up to which a step leans on its neighbours
 
 
-def project(
-    engine: Engine, settings: Settings, solution: Solution
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """One row of coefficients for each column, and its offset if columns are centred."""
-    (d, k), center = solution.U.shape, settings.center
-    fixed = np.ascontiguousarray(solution.U.T)
-    own = np.zeros((k + (center is not None), engine.shape[1]))
-    if center == "columns":
-        fixed = np.vstack([fixed, np.ones(d)])
-    elif center == "rows":
-        fixed = np.vstack([fixed, np.asarray(solution.offset)])
-        own[k] = 1.0
-    ridge = np.zeros(len(own))
-    ridge[:k] = solution.ridge
-    products = np.abs(solution.U).mean(axis=0) @ np.abs(solution.V).mean(axis=0)
-    scale = max(float(products), solution.outlier_threshold) or 1.0
-    unknown_rows = solution.row_counts == 0
-    fixed = np.where(unknown_rows, 0.0, fixed)
-    free = np.arange(k + (center == "columns"))
-    options = free, ridge, scale * _COOLING, _SWEEPS
-    found = engine.map("columns", regress, own, fixed, *options).coefficients
-    return np.ascontiguousarray(found[:k].T), found[k] if center == "columns" else None
+def project(engine: Engine, solution: Solution) -> tuple[np.ndarray, np.ndarray | None]:
+    """One row of coefficients on U for each column, and its offset if columns are centred."""
+    factors, scaling = solution.factors, solution.scaling
+    noise = solution.outlier_threshold / OUTLIER_SIGMAS
+    if scaling and scaling.side == "rows":
+        engine, factors = scaled(engine, scaling), factors.scaled("rows", 1 / scaling.units)
+    elif scaling:  # The units of a new column are unknown.
+        noise *= float(np.median(scaling.units))
+    seen = solution.column_counts > 0
+    factors = factors.scaled("rows", solution.known("rows")).scaled("columns", seen)
+    k, free = factors.rank, factors.free("columns")
+    prior = Prior.flat(len(free))
+    if noise and seen.sum() > len(free):  # Fewer columns say nothing of a covariance.
+        serial = ArrayEngine(np.empty((0, 0)))
+        prior = spread(serial, factors, "columns", seen).gaussian(int(seen.sum()), noise)
+    own = np.ones((len(factors.columns), engine.shape[1]))
+    own[free] = prior.mean[:, None]
+    ridge = solution.ridge * (np.arange(len(own)) < k)
+    size = float(np.abs(factors.rows).mean(axis=1) @ np.abs(factors.columns).mean(axis=1))
+    options = free, ridge, prior, noise, (max(size, noise) or 1.0) * _EPS_STEPS, _SWEEPS
+    found = engine.map("columns", _regress_observed, own, factors.rows, *options).coefficients
+    offsets = found[factors.offset_index("columns")] if "columns" in factors.centered else None
+    return np.ascontiguousarray(found[:k].T), offsets
+
+
+def _regress_observed(
+    panel: Panel, own: np.ndarray, fixed: np.ndarray, *options: Any
+) -> tasks.Solved:
+    """A line with nothing observed gets zeros, as in a fit."""
+    found = regress(panel, own, fixed, *options).coefficients
+    return tasks.Solved(coefficients=found * (tasks.count(panel, None, None).observed > 0))
+
+
+def lean_on_neighbours(problem: Problem, factors: Factors, time: TimeAxis, noise: float) -> Factors:
+    """Interpolate the empty and the thin time steps, and then correct the thin by their entries.
+
+    The prior of that correction is how far well-observed steps lie from their neighbours.
+    """
+    side, free = time.side, factors.free(time.side)
+    counts = problem.survey.counts[side]
+    firm = counts > min(_THIN * len(free), counts.max() // 2)
+    if firm.all():
+        return factors
+
+    def between(anchors: np.ndarray) -> np.ndarray:
+        steps = np.where(anchors, factors[side], np.nan).T
+        return np.array(interpolate(steps, time.positions).T, order="C")
+
+    steps, thin = between(firm), ~firm & (counts > 0)
+    if thin.any() and firm.sum() > 2 * len(free):
+        alternate = firm & (np.cumsum(firm) % 2 == 0)
+        misses = np.where(alternate, between(firm & ~alternate), between(alternate)) - factors[side]
+        lines = spread(problem.engine, factors.with_side(side, misses * firm), side, firm)
+        prior = lines.gaussian(int(firm.sum()), noise)._replace(mean=np.zeros(len(free)))
+        eps_steps = max(problem.survey.magnitude, noise) * _EPS_STEPS
+        options = free, np.zeros(len(steps)), prior, noise, eps_steps, _SWEEPS
+        flagged = factors.with_side(side, np.vstack([steps, thin]))
+        steps = problem.map(side, _correct_flagged, flagged, *options).coefficients
+    elif thin.any():
+        steps = between(counts > 0)
+    return factors.with_side(side, steps)
+
+
+def _correct_flagged(
+    panel: Panel, own: np.ndarray, fixed: np.ndarray, *options: Any
+) -> tasks.Solved:
+    """The last row of `own` flags the lines to correct."""
+    corrected = own[:-1].copy()
+    for lines, piece in tasks.pieces(panel, np.flatnonzero(own[-1])):
+        fitted = np.einsum("ki,kj->ij", corrected[:, lines], fixed)
+        left = piece._replace(values=piece.values - fitted)
+        zeros = np.zeros((len(corrected), len(lines)))
+        corrected[:, lines] += regress(left, zeros, fixed, *options).coefficients
+    return tasks.Solved(coefficients=corrected)

@@ -11,6 +11,7 @@ import numpy as np
 
 from distl1.factors import Factors
 from distl1.methods import tasks
+from distl1.methods.prior import Prior
 from distl1.methods.problem import Problem
 from distl1.methods.regression import regress
 from distl1.methods.robustness import cutoff
@@ -49,9 +50,11 @@ def _solve_again(
     rejected = tasks.measure(panel, own, fixed, length, limit).beyond
     expected = share * tasks.count(panel, None, None).observed
     unusual = rejected > expected + sigmas * np.sqrt(expected) + len(free)
-    own = own.copy()
+    own, flat = own.copy(), Prior.flat(len(free))
     for lines, piece in tasks.pieces(panel, np.flatnonzero(unusual)):
-        second = regress(piece, own[:, lines], fixed, free, ridge, eps_steps, 0).coefficients
+        second = regress(
+            piece, own[:, lines], fixed, free, ridge, flat, 0.0, eps_steps, 0
+        ).coefficients
         still_rejected = tasks.measure(piece, second, fixed, length, limit).beyond
         better = still_rejected + len(free) < rejected[lines]
         own[:, lines[better]] = second[:, better]

@@ -1,10 +1,11 @@
-"""Plain L1 regression of each line of a panel on the fixed factor, within one task."""
+"""L1 regression of each line of a panel on the fixed factor, within one task."""
 
 import numpy as np
 
 from distl1.kernels.irls import Reweighting
 from distl1.methods import tasks
 from distl1.methods.balancing import lengths
+from distl1.methods.prior import Prior
 from distl1.panels import Panel
 
 
@@ -14,10 +15,15 @@ def regress(
     fixed: np.ndarray,
     components: np.ndarray,
     ridge: np.ndarray,
+    prior: Prior,
+    noise: float,
     eps_steps: np.ndarray,
     sweeps: int,
 ) -> tasks.Solved:
-    """Fit `components`: an IRLS step at each of `eps_steps`, then sweeps of the closed form."""
+    """Fit `components`: an IRLS step at each of `eps_steps`, then sweeps of the closed form.
+
+    The prior has the weight of the `noise`, or of eps while that is larger.
+    """
     norms = lengths(fixed)[components]
     for eps in eps_steps.tolist():
         how = Reweighting(
@@ -28,9 +34,12 @@ def regress(
             components=components,
             norms=norms,
             ridge=np.minimum(ridge[components] * eps / norms**2, 1e30),
+            precision=prior.precision * np.outer(eps / norms, max(eps, noise) / norms),
+            mean=prior.mean,
             stride=panel.values.shape[1],
         )
         own = tasks.irls_step(panel, own, fixed, how).coefficients
+    weighted = prior._replace(precision=noise * prior.precision)
     for _ in range(sweeps):
-        own = tasks.weighted_medians(panel, own, fixed, components, ridge).coefficients
+        own = tasks.weighted_medians(panel, own, fixed, components, ridge, weighted).coefficients
     return tasks.Solved(coefficients=own)

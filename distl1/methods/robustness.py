@@ -39,19 +39,6 @@ def leverage_cap(problem: Problem, fixed: np.ndarray) -> tuple[float, float]:
     return cap, float(np.minimum(leverages, cap).sum()) / total
 
 
-def shrinkage(problem: Problem, schedule: Schedule) -> np.ndarray:
-    """The lasting penalty on components that barely rise above the noise.
-
-    It falls with the ratio of noise to component, so it vanishes where the fit is exact.
-    """
-    survey, residuals = problem.survey, schedule.residuals
-    if not schedule.singular:
-        return np.zeros(problem.rank)
-    noise = min(residuals.median, residuals.noise_bound) * survey.noise_norm / survey.density
-    strength = problem.tuning.shrinkage * survey.noise_norm * (1 - problem.exact_share)
-    return strength * np.minimum(1, noise / np.array(schedule.singular))
-
-
 def fit_size(problem: Problem, schedule: Schedule) -> float:
     """The root mean square of U V'."""
     return math.hypot(*schedule.singular) / math.sqrt(math.prod(problem.survey.lines))

@@ -62,10 +62,9 @@ def is_finished(
 
 def _has_stalled(problem: Problem, schedule: Schedule, history: tuple[float, ...]) -> bool:
     tuning, survey, rate = problem.tuning, problem.survey, schedule.rate
-    window = math.ceil(tuning.window / rate)
-    if len(history) <= window:
+    if len(history) < 2:
         return False
-    gain = (history[-1 - window] - history[-1]) / (window * survey.observed * survey.weight_unit)
+    gain = (history[-2] - history[-1]) / (survey.observed * survey.weight_unit)
     # The objective rises while a component lets go of outliers, but may also swing for ever.
     if len(history) * rate < tuning.patience:
         gain = abs(gain)

@@ -1,142 +1,265 @@
-"""`rank="auto"`: the smallest rank, and the ridge, that predict held-out entries best."""
+"""Settle each "auto" option by the error on hidden entries of a sample.
+
+One fit at a generous rank scores every lower rank too: the prior lets spare components die out,
+and the others come ordered by strength. The rank doubles only while it is nearly used up.
+"""
 
 from collections.abc import Generator
-from dataclasses import replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from distl1.errors import InputError
-from distl1.methods.fitting import method_for, states
-from distl1.methods.holdout import Split, held_out_errors
+from distl1.factors import CENTERED, Factors
+from distl1.methods.fitting import METHODS, states
+from distl1.methods.holdout import HeldOut
+from distl1.methods.in_memory import ArrayEngine
+from distl1.methods.interpolation import interpolate, interpolate_empty_steps
 from distl1.methods.problem import Problem
-from distl1.methods.snapshots import from_snapshot, to_snapshot
-from distl1.methods.survey import survey
-from distl1.panels import Engine
-from distl1.records import Settings, Snapshot, Trial
+from distl1.methods.sampling import Sample, sample_lines, take_sample
+from distl1.methods.scaling import levels, medians, side_in_mixed_units
+from distl1.methods.survey import by_length, survey
+from distl1.panels import OTHER, SIDES, Engine, Side
+from distl1.records import Progress, Scaling, Settings, Solution, TimeAxis, Trial
 
-_RIDGES = (0.0, 0.05, 0.1, 0.2, 0.4, 0.8)  # in units of the penalty that silences pure noise
-_PATIENCE = 2  # ranks tried beyond the best
-_STANDARD_ERRORS = 2.0
+_OBSERVATIONS = 2**19  # in the sample
+_FIRST_RANK, _LARGEST_RANK = 8, 64
+_USED_UP = 0.75  # of the generous rank
+_WORTHWHILE = 0.01  # of the error: a smaller gain does not pay for more components
+_TRIAL_ROUNDS = 300
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choice:
+    """The model to fit, and the evidence for it. A checkpoint holds it as JSON."""
+
+    rank: int
+    ridge: float
+    center: str | None
+    scale: Side | None
+    curve: tuple[Trial, ...] = ()
+    held_out: dict[str, float] = field(default_factory=dict)
+
+    def to_notes(self) -> dict[str, Any]:
+        return {"model": asdict(self)}
+
+    @classmethod
+    def from_notes(cls, notes: dict[str, Any], settings: Settings) -> "Choice | None":
+        if model := notes.get("model"):
+            return cls(**model | {"curve": tuple(Trial(**trial) for trial in model["curve"])})
+        if "choice" not in notes:
+            return None
+        # A checkpoint of version 1, whose search also chose a ridge.
+        trials = sorted((t["rank"], t["ridge"], sum(t["errors"])) for t in notes["trials"])
+        return cls(
+            rank=notes["choice"]["rank"],
+            ridge=notes["choice"]["ridge"],
+            center=settings.center,
+            scale=None,
+            curve=tuple(Trial(rank=k, ridge=ridge, error=error) for k, ridge, error in trials),
+        )
 
 
 class Candidate(NamedTuple):
-    rank: int
-    level: int  # an index into the ridges
+    """A fit of the training entries, with the long side as its rows."""
+
+    factors: Factors
+    misses: list[np.ndarray]  # on the hidden entries, with its first 1, 2, ... components
 
 
 def largest_rank(shape: tuple[int, int], settings: Settings) -> int:
     """The rank to plan for. The search stops at 64, or sooner where factors would pass 128 MiB."""
     if settings.rank != "auto":
         return settings.rank
-    return min(*shape, 64, max(8, 2**24 // sum(shape)))
+    return min(*shape, _LARGEST_RANK, max(_FIRST_RANK, 2**24 // sum(shape)))
+
+
+def sample_entries(shape: tuple[int, int], settings: Settings) -> int:
+    """Of the sample that `select` takes from a complete matrix."""
+    if "auto" not in (settings.rank, settings.center, settings.scale):
+        return 0
+    return min(max(shape), sample_lines(min(shape), _OBSERVATIONS / min(shape))) * min(shape)
 
 
 def select(
-    engine: Engine, settings: Settings, resume: Snapshot | None
-) -> Generator[Snapshot, None, tuple[Trial, tuple[Trial, ...], dict[str, Any]]]:
-    """The choice, every trial, and the notes from which a resume repeats the search at no cost."""
-    training, test = Split(engine, settings.seed), Split(engine, settings.seed, held_out=True)
-    finished: list[dict[str, Any]] = list(resume.notes["trials"]) if resume else []
-    if resume and resume.progress.phase != "select":
-        return Trial(**resume.notes["choice"]), _curve(finished), _notes(resume.notes)
-    centered = (settings.center,) if settings.center else ()
-    try:
-        facts, state = from_snapshot(resume, centered) if resume else (survey(training), None)
-    except InputError:
-        survey(engine)
-        raise InputError("rank='auto' needs more observed entries: give the rank") from None
+    engine: Engine, settings: Settings, time: TimeAxis | None
+) -> Generator[Progress, None, Choice]:
+    rank, center, scale = settings.rank, settings.center, settings.scale
+    if rank != "auto" and center != "auto" and scale != "auto":
+        return Choice(rank=rank, ridge=settings.ridge, center=center, scale=scale)
+    sample = take_sample(engine, by_length(engine.shape)[1], _OBSERVATIONS, time)
+    if np.isnan(sample.values).all():
+        survey(engine)  # It says why.
+    turn = Turn(sample.side)
+    mixed = side_in_mixed_units(sample.values)
+    scale = (mixed and turn(mixed)) if scale == "auto" else scale
+    if rank != "auto" and center != "auto":
+        return Choice(rank=rank, ridge=settings.ridge, center=center, scale=scale)
 
-    base = Problem(
-        engine=training,
-        survey=facts,
-        method=method_for(settings),
-        rank=1,
-        centered=centered,
-        seed=settings.seed,
+    trials = Trials(engine, sample, settings, scale and turn(scale), time)
+    if not len(trials.held.truth):
+        raise InputError("an 'auto' option needs more observed entries: give the rank and center")
+    largest = largest_rank(engine.shape, settings)
+    centerings = list(CENTERED.values()) if center == "auto" else [CENTERED[center]]
+    first = min(trials.generous_rank(), largest) if rank == "auto" else rank
+    best = None
+    for centered in centerings:
+        candidate = yield from trials.fit(first, tuple(s for s in SIDES if turn(s) in centered))
+        if best is None or trials.error(candidate, rank) < trials.error(best, rank):
+            best = candidate
+    assert best is not None
+    if rank == "auto":
+        best, rank = yield from trials.grow(best, largest)
+    found = best.factors.center
+    return Choice(
+        rank=rank,
+        ridge=settings.ridge,
+        center=turn(found) if found in SIDES else found,
+        scale=scale,
+        curve=trials.curve(best) if settings.rank == "auto" else (),
+        held_out=trials.comparison(best.misses[rank - 1], mixed, turn),
     )
-    unit = facts.noise_norm * facts.weight_unit
-    ridges = [settings.ridge] if settings.ridge else [unit * share for share in _RIDGES]
-    resolution = max(facts.precision, 1e-11) * facts.magnitude
-    search = _Search(largest_rank(engine.shape, settings), len(ridges), resolution)
-    for index, candidate in enumerate(search.candidates()):
-        rank, ridge = candidate.rank, ridges[candidate.level]
-        if index == len(finished):
-            problem = replace(base, rank=rank, ridge=ridge)
-            for state in states(problem, state):  # noqa: B020
-                snapshot = to_snapshot(facts, state)
-                snapshot.notes["trials"] = list(finished)
-                detail = f"rank {rank}, ridge {ridge:.3g}"
-                progress = replace(snapshot.progress, phase="select", detail=detail)
-                yield replace(snapshot, progress=progress)
-            assert state is not None
-            errors = held_out_errors(problem, test, state.factors)
-            finished.append({"rank": rank, "ridge": ridge, "errors": errors})
-            state = None
-        search.errors[candidate] = np.array(finished[index]["errors"])
-
-    best = search.best
-    choice = Trial(best.rank, ridges[best.level], float(search.errors[best].sum()))
-    return choice, _curve(finished), {"trials": finished, "choice": vars(choice)}
 
 
-def _notes(notes: dict[str, Any]) -> dict[str, Any]:
-    return {key: notes[key] for key in ("trials", "choice")}
+class Turn(NamedTuple):
+    """Names a side of the matrix in the sample, whose rows are the long side, and back."""
+
+    long: Side
+
+    def __call__(self, side: Any) -> Side:
+        return side if self.long == "rows" else OTHER[side]
 
 
-def _curve(finished: list[dict[str, Any]]) -> tuple[Trial, ...]:
-    trials = (Trial(t["rank"], t["ridge"], float(np.sum(t["errors"]))) for t in finished)
-    return tuple(sorted(trials, key=lambda trial: (trial.rank, trial.ridge)))
+class Trials:
+    """Fits of a sample's training entries. Sides are those of the sample."""
 
+    def __init__(
+        self,
+        engine: Engine,
+        sample: Sample,
+        settings: Settings,
+        scale: Side | None,
+        time: TimeAxis | None,
+    ) -> None:
+        values, self._time, self._scaling = sample.values, None, None
+        if time and time.side == sample.side:
+            self._time = TimeAxis(side="rows", positions=time.positions[sample.lines])
+        elif time:
+            self._time = time._replace(side="columns")
+        if scale:
+            units = levels(values if scale == "rows" else values.T).units()
+            self._scaling = Scaling(side=scale, units=units)
+            values = values / (units[:, None] if scale == "rows" else units)
+        self._settings, self._weights = settings, sample.weights
+        self.held = HeldOut.of(values, settings.seed, self._time and SIDES.index(self._time.side))
+        self._engine = ArrayEngine(self.held.training, sample.weights, engine)
+        self._precision = sample.precision
 
-class _Search:
-    """Says which candidate to try next. The caller puts its errors in `errors`."""
+    def generous_rank(self) -> int:
+        """One that leaves half of the entries spare: cutting short an exact fit says little."""
+        observed = np.count_nonzero(~np.isnan(self.held.training))
+        return int(np.clip(observed // (2 * sum(self.held.training.shape)), 2, _FIRST_RANK))
 
-    def __init__(self, largest: int, levels: int, resolution: float) -> None:
-        self.largest, self.levels, self.resolution = largest, levels, resolution
-        self.errors: dict[Candidate, np.ndarray] = {}
-        self.best = Candidate(1, 0)
+    def fit(self, rank: int, centered: tuple[Side, ...]) -> Generator[Progress, None, Candidate]:
+        problem = Problem(
+            engine=self._engine,
+            survey=survey(self._engine),
+            method=replace(METHODS["robust"], max_iter=_TRIAL_ROUNDS),
+            rank=rank,
+            centered=centered,
+            ridge=self._settings.ridge,
+            seed=self._settings.seed,
+            scaling=self._scaling,
+        )
+        self._resolution = max(self._precision, 1e-11) * problem.survey.magnitude
+        for state in states(problem):
+            yield replace(state.progress, phase="select", detail=f"rank {rank}")
+        factors = state.factors
+        if self._time:
+            factors = interpolate_empty_steps(factors, self._time, problem.survey.seen)
+        held = self.held
+        offsets = factors.rows[rank:, held.lines] * factors.columns[rank:, held.places]
+        predicted = offsets.sum(axis=0)
+        misses = []
+        for j in range(rank):
+            predicted = predicted + factors.rows[j, held.lines] * factors.columns[j, held.places]
+            misses.append(self._misses(predicted))
+        return Candidate(factors=factors, misses=misses)
 
-    def candidates(self) -> Generator[Candidate, None, None]:
-        yield self.best
-        rank, misses = 1, 0
-        while rank < self.largest and misses < _PATIENCE:
-            rank = min(self.largest, rank + max(1, rank // 6))
-            candidate = Candidate(rank, self.best.level)
-            yield candidate
-            if not self._beats(candidate, self.best):  # it may only need a firmer hand
-                candidate = yield from self._climb(candidate, +1)
-            misses += 1
-            if self._beats(candidate, self.best):
-                self.best, misses = candidate, 0
-        for direction in (+1, -1):
-            self.best = yield from self._climb(self.best, direction)
-        # The ridge, or a long stride, may have won with more components than it needs.
-        winner = self.best
-        while self.best.rank > 1:
-            smaller = self.best._replace(rank=self.best.rank - 1)
-            if smaller not in self.errors:
-                yield smaller
-            if self._beats(winner, smaller):
+    def grow(
+        self, candidate: Candidate, largest: int
+    ) -> Generator[Progress, None, tuple[Candidate, int]]:
+        """The fit and the rank that stand once doubling the generous rank no longer helps."""
+        rank = self.smallest_good_rank(candidate)
+        while _USED_UP * (generous := candidate.factors.rank) < rank and generous < largest:
+            larger = yield from self.fit(min(2 * generous, largest), candidate.factors.centered)
+            found = self.smallest_good_rank(larger)
+            if self._beats(candidate.misses[rank - 1], larger.misses[found - 1]):
                 break
-            self.best = smaller
+            candidate, rank = larger, found
+        return candidate, rank
 
-    def _climb(self, start: Candidate, direction: int) -> Generator[Candidate, None, Candidate]:
-        """Change the ridge in one direction for as long as that helps."""
-        best = latest = start
-        while 0 <= latest.level + direction < self.levels:
-            previous, latest = latest, latest._replace(level=latest.level + direction)
-            if latest not in self.errors:
-                yield latest
-            if self.errors[latest].sum() >= self.errors[previous].sum() - self.resolution:
-                break
-            if self._beats(latest, best):
-                best = latest
-        return best
+    def smallest_good_rank(self, candidate: Candidate) -> int:
+        best = min(candidate.misses, key=np.mean)
+        return next(k for k, it in enumerate(candidate.misses, 1) if not self._beats(best, it))
 
-    def _beats(self, one: Candidate, other: Candidate) -> bool:
-        """Better by more than chance. Pairing the groups cancels the held-out outliers."""
-        gains = self.errors[other] - self.errors[one]
-        largest = np.abs(gains).max() or 1.0
-        standard_error = largest * np.std(gains / largest) * np.sqrt(len(gains))
-        return bool(gains.sum() > _STANDARD_ERRORS * standard_error + self.resolution)
+    def error(self, candidate: Candidate, rank: int | str) -> float:
+        """At a given rank, or at the best."""
+        errors = [float(misses.mean()) for misses in candidate.misses]
+        return min(errors) if rank == "auto" else errors[-1]
+
+    def curve(self, candidate: Candidate) -> tuple[Trial, ...]:
+        return tuple(
+            Trial(rank=rank, ridge=self._settings.ridge, error=float(misses.mean()))
+            for rank, misses in enumerate(candidate.misses, 1)
+        )
+
+    def comparison(self, misses: np.ndarray, mixed: Side | None, turn: Turn) -> dict[str, float]:
+        """The error beside those of one-line alternatives, and again in each line's own units."""
+        held, training = self.held, self.held.training
+        others = {
+            f"{turn('rows')[:-1]} medians": medians(training)[:, None],
+            f"{turn('columns')[:-1]} medians": medians(training.T),
+        }
+        if self._time:
+            along = np.asarray if self._time.side == "rows" else np.transpose
+            others["interpolation"] = along(interpolate(along(training), self._time.positions))
+        overall = np.nanmedian(training)
+        found = {"fit": misses}
+        for name, matrix in others.items():
+            found[name] = self._misses(np.nan_to_num(held.at_hidden(matrix), nan=overall))
+        errors = {name: float(each.mean()) for name, each in found.items()}
+        if mixed and not self._scaling:
+            units = levels(training if mixed == "rows" else training.T).units()
+            units = units[held.lines if mixed == "rows" else held.places]
+            for name in ("fit", f"{turn(mixed)[:-1]} medians"):
+                errors[f"{name}, scaled"] = float(np.mean(found[name] / units))
+        return errors
+
+    def _misses(self, predicted: np.ndarray) -> np.ndarray:
+        misses = self.held.misses(predicted)
+        return misses if self._weights is None else misses * self.held.at_hidden(self._weights)
+
+    def _beats(self, misses: np.ndarray, others: np.ndarray) -> bool:
+        resolution = self._resolution + _WORTHWHILE * float(np.median(misses))
+        return self.held.beats(misses, others, resolution)
+
+
+def advice(solution: Solution) -> str | None:
+    """What would help, if the model that was chosen predicts worse than the lines' medians."""
+    errors, start = solution.held_out, "on hidden entries the fit predicts worse than the"
+    for side in SIDES:
+        name = f"{side[:-1]} medians"
+        if errors.get(f"{name}, scaled", np.inf) < errors.get("fit, scaled", 0.0):
+            return f"{start} {name}, as the {side} are in different units: pass scale={side!r}"
+    side = min(SIDES, key=lambda side: errors.get(f"{side[:-1]} medians", np.inf))
+    name = f"{side[:-1]} medians"
+    if errors.get(name, np.inf) >= errors.get("fit", 0.0) - solution.outlier_threshold / 100:
+        return None
+    remedy = (
+        "distl1.fill may do better"
+        if side in solution.factors.centered
+        else f"pass center={side!r}"
+    )
+    return f"{start} {name} ({errors['fit']:.3g} against {errors[name]:.3g}): {remedy}"

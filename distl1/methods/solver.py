@@ -1,85 +1,111 @@
 """From settings to a solution, with a snapshot after every iteration."""
 
 from collections.abc import Generator
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from distl1.factors import Factors
+from distl1.factors import CENTERED, Factors
 from distl1.methods.fitting import method_for, states
 from distl1.methods.problem import Problem
-from distl1.methods.selection import select
+from distl1.methods.projection import OUTLIER_SIGMAS, lean_on_neighbours
+from distl1.methods.scaling import measure_units, scaled
+from distl1.methods.selection import Choice, select
 from distl1.methods.snapshots import from_snapshot, to_snapshot
 from distl1.methods.state import State
 from distl1.methods.survey import survey
 from distl1.panels import Engine
-from distl1.records import Settings, Snapshot, Solution, Start, Trial
+from distl1.records import Settings, Snapshot, Solution, TimeAxis
 
 _SIGMA_PER_MEDIAN = 1.4826
-_OUTLIER_SIGMAS = 5.0
 
 
 def solve(
-    engine: Engine, settings: Settings, init: Start | None = None, resume: Snapshot | None = None
+    engine: Engine,
+    settings: Settings,
+    init: Factors | None = None,
+    resume: Snapshot | None = None,
+    time: TimeAxis | None = None,
 ) -> Generator[Snapshot, None, Solution]:
     """Fit, yielding snapshots. Resuming from any of them gives the undisturbed result."""
-    curve: tuple[Trial, ...] = ()
-    notes: dict[str, Any] = {}
-    if settings.rank == "auto":
-        choice, curve, notes = yield from select(engine, settings, resume)
-        rank, ridge = choice.rank, choice.ridge
-        if resume and resume.progress.phase == "select":
-            resume = None
-    else:
-        rank, ridge = settings.rank, settings.ridge
-
-    centered = (settings.center,) if settings.center else ()
-    facts, state = from_snapshot(resume, centered) if resume else (survey(engine), None)
-    start = None
-    if init:
-        U, V, offset = init
-        start = Factors.of(U, V, {side: offset for side in centered if offset is not None})
+    if resume and resume.progress.phase == "select":  # Choosing is short, so it starts again.
+        resume = None
+    choice = resume and Choice.from_notes(resume.notes, settings)
+    choice = choice or (yield from _choose(engine, settings, time))
+    centered = CENTERED[choice.center]
+    scaling = measure_units(engine, choice.scale) if choice.scale else None
+    in_units = scaled(engine, scaling)
+    facts, state = from_snapshot(resume, centered) if resume else (survey(in_units), None)
     problem = Problem(
-        engine=engine,
+        engine=in_units,
         survey=facts,
         method=method_for(settings),
-        rank=rank,
+        rank=choice.rank,
         centered=centered,
-        ridge=ridge,
+        ridge=choice.ridge,
         seed=settings.seed,
-        init=start,
+        init=init.scaled(scaling.side, 1 / scaling.units) if init and scaling else init,
+        scaling=scaling,
     )
+    notes = choice.to_notes()
     for state in states(problem, state):  # noqa: B020
         snapshot = to_snapshot(facts, state)
         snapshot.notes.update(notes)
         yield snapshot
     assert state is not None
-    return _solution(problem, state, curve)
+    return _solution(engine, problem, state, settings, choice, time)
 
 
-def _solution(problem: Problem, state: State, curve: tuple[Trial, ...]) -> Solution:
-    facts, factors = problem.survey, state.factors
-    scores = {}
+def _choose(
+    engine: Engine, settings: Settings, time: TimeAxis | None
+) -> Generator[Snapshot, None, Choice]:
+    selection = select(engine, settings, time)
+    while True:
+        try:
+            yield Snapshot(progress=next(selection), arrays={}, notes={})
+        except StopIteration as end:
+            return end.value
+
+
+def _solution(
+    engine: Engine,
+    problem: Problem,
+    state: State,
+    settings: Settings,
+    choice: Choice,
+    time: TimeAxis | None,
+) -> Solution:
+    """`engine` has the matrix in its own units."""
+    facts, factors, scaling = problem.survey, state.factors, problem.scaling
+    last = problem.measure(factors)
+    threshold = max(OUTLIER_SIGMAS * _noise(problem, last.sample), facts.rounding(facts.magnitude))
+    if time:
+        factors = lean_on_neighbours(problem, factors, time, threshold / OUTLIER_SIGMAS)
+    if scaling:
+        factors = factors.scaled(scaling.side, scaling.units)
+    factors = Factors.of(factors.U, factors.V, factors.offsets)
+    scores, plain = {}, replace(problem, engine=engine)
     for side in problem.sides:
-        measured, weights = problem.measure(factors, side), facts.weights[side]
-        scores[side] = measured.objective / np.where(weights > 0, weights, np.nan)
-    total = float(measured.objective.sum())
-    threshold = _OUTLIER_SIGMAS * _noise(problem, measured.sample)
+        is_measured = side == problem.sides[1] and not (time or scaling)
+        objective = (last if is_measured else plain.measure(factors, side)).objective
+        scores[side] = objective / np.where(facts.weights[side] > 0, facts.weights[side], np.nan)
     return Solution(
-        U=np.ascontiguousarray(factors.U),
-        V=np.ascontiguousarray(factors.V),
-        offset=next((offset.copy() for offset in factors.offsets.values()), None),
+        factors=factors,
         ridge=problem.ridge,
-        objective=total,
-        history=np.array([*state.history[:-1], total] if state.history else []),
+        objective=float(objective.sum()),
+        history=np.array([*state.history[:-1], last.objective.sum()] if state.history else []),
         phases=state.phases,
         converged=state.phase == "done",
         row_counts=facts.counts["rows"],
         column_counts=facts.counts["columns"],
         row_scores=scores["rows"],
         column_scores=scores["columns"],
-        outlier_threshold=max(threshold, facts.rounding(facts.magnitude)),
-        rank_curve=curve,
+        outlier_threshold=threshold,
+        scaling=scaling,
+        time=time.side if time else None,
+        bounds=settings.bounds,
+        rank_curve=choice.curve,
+        held_out=choice.held_out,
     )
 
 

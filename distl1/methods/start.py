@@ -29,7 +29,7 @@ def offsets_alone(problem: Problem) -> tuple[Factors, Schedule]:
     """Factors of rank 0 with each centred line's median, and the scale of what they leave."""
     seen = problem.survey.seen
     rows, columns = (
-        np.array([seen[side] * (side != each) for each in problem.centered], float).reshape(
+        np.array([problem.ones(side) * (side != each) for each in problem.centered]).reshape(
             -1, len(seen[side])
         )
         for side in SIDES

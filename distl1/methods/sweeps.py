@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from distl1.factors import Factors
 from distl1.methods import robustness, tasks
 from distl1.methods.balancing import balance
+from distl1.methods.prior import Prior, prior_weights, spread
 from distl1.methods.problem import Problem
 from distl1.methods.state import State
-from distl1.panels import SIDES, Side
+from distl1.panels import Side
 
 _ROUNDING = 1e-14
 
@@ -19,24 +21,25 @@ class Sweep:
 
     def __init__(self, problem: Problem, state: State) -> None:
         self._problem, self._state, self.factors = problem, state, state.factors
-        schedule = state.schedule
-        self._ridge = np.zeros(len(self.factors.rows))
-        shrinkage = problem.survey.weight_unit * robustness.shrinkage(problem, schedule)
-        self._ridge[: problem.rank] = problem.ridge + shrinkage
+        self._ridge = problem.ridge * (np.arange(len(self.factors.rows)) < problem.rank)
         self._limits = (
-            robustness.cutoff(problem, schedule),
-            robustness.rescale_above(problem, schedule),
+            robustness.cutoff(problem, state.schedule),
+            robustness.rescale_above(problem, state.schedule),
         )
-        self._gain, self.spread = self._penalty(), 0.0
+        self._gain = self.spread = 0.0
 
-    def minimise(self, side: Side, components: Sequence[int] | np.ndarray) -> None:
+    def minimise(
+        self, side: Side, components: Sequence[int] | np.ndarray, prior: Prior | None = None
+    ) -> None:
         """Give these components, in every line of a side, their best values in turn."""
-        options = np.asarray(components), self._ridge, *self._limits
+        survey, components = self._problem.survey, np.asarray(components)
+        options = components, self._ridge, prior, *self._limits
         swept = self._problem.map(side, tasks.weighted_medians, self.factors, *options)
+        swept.coefficients[:, ~survey.seen[side]] = 0
         self.factors = self.factors.with_side(side, swept.coefficients)
         self._objective = swept.objective
-        self._gain += float(swept.gain.sum())
-        spread = np.average(swept.spread, weights=self._problem.survey.counts[side])
+        self._gain += float(swept.gain.sum(where=survey.seen[side]))
+        spread = np.average(swept.spread, weights=survey.counts[side])
         self.spread = max(self.spread, float(spread))
 
     def finish(self, residual: float) -> State:
@@ -44,16 +47,9 @@ class Sweep:
         problem, survey = self._problem, self._problem.survey
         size = max(survey.magnitude, robustness.fit_size(problem, self._state.schedule))
         negligible = problem.method.tol * residual + _ROUNDING * problem.rank**0.5 * size
-        settled = self._gain - self._penalty() <= negligible * survey.observed * survey.weight_unit
+        settled = self._gain <= negligible * survey.observed * survey.weight_unit
         phase = "done" if settled else "sweep"
         return self._state.after(self._objective, phase=phase, factors=self.factors, previous=None)
-
-    def _penalty(self) -> float:
-        if not self._ridge.any():
-            return 0.0
-        parts = (self.factors[side][: self._problem.rank] for side in SIDES)
-        ridge = self._ridge[: self._problem.rank]
-        return sum(float(ridge @ np.einsum("ij,ij->i", part, part)) for part in parts) / 2
 
 
 def block_sweep(problem: Problem, state: State) -> State:
@@ -63,8 +59,16 @@ def block_sweep(problem: Problem, state: State) -> State:
         state = replace(state, factors=factors)
     sweep = Sweep(problem, state)
     for side in problem.sides:
-        sweep.minimise(side, state.factors.free(side))
+        sweep.minimise(side, state.factors.free(side), _prior(problem, state, sweep.factors, side))
     # Most lines may be fitted exactly, as a picture's border is, and the rest be noisy.
     return sweep.finish(
         max(state.schedule.residuals.corrected, sweep.spread * problem.tuning.spread_share)
     )
+
+
+def _prior(problem: Problem, state: State, factors: Factors, side: Side) -> Prior | None:
+    if not (problem.tuning.prior_strength and state.schedule.singular):
+        return None
+    lines = spread(problem.engine, factors, side, problem.survey.seen[side])
+    weights = problem.survey.weight_unit * prior_weights(problem, state.schedule, lines.singular)
+    return lines.prior(weights / lines.singular)

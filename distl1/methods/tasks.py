@@ -8,7 +8,7 @@ import numpy as np
 from distl1.kernels import irls, median, summaries
 from distl1.panels import Panel
 
-PIECE_ENTRIES = 2**21  # a task that copies its panel does so in pieces of about this size
+PIECE_ENTRIES = 2**20  # a task that copies its panel does so in pieces of about this size
 
 
 class Solved(NamedTuple):

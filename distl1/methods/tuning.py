@@ -35,6 +35,9 @@ class Tuning:
     waits_for_slowest_line: bool = True
     # Rows x 1000: strong components too keep a penalty, which falls with eps.
     penalises_strong: bool = True
+    # Thin, spare rank: a line below this share of the mean count gets less of the penalty, or it
+    # would lag near zero until a spare component took its entries.
+    thin_share: float = 0.2
     # Large offset: the most ridge, beside a Gram matrix of 1, that a component recovers from.
     heaviest_ridge: float = 1.0
     # Wild rows, dinosaur: the largest weight of Nesterov's momentum.
@@ -55,8 +58,6 @@ class Tuning:
     final_eps_among_outliers: float = 0.15
     # 55% outliers: a round that shrinks the noise by this factor is not the last.
     noise_drop: float = 0.9
-    # Dinosaur under l1: the gain is averaged over so many rounds, times the rate.
-    window: float = 0.4
     # Wild rows: for so many rounds, times the rate, a rising objective counts as progress.
     patience: float = 20.0
     # Dinosaur: a slower rate than this asks for no smaller gain.
@@ -72,10 +73,17 @@ class Tuning:
     rescale_above: float = 3.0
     # Rows x 100: no entry pulls harder than so many mean leverages.
     leverage_cap: float = 4.0
-    # Decaying spectrum: the strength of the lasting penalty on weak components.
-    shrinkage: float = 0.6
     # Brief light: a line is solved again if its rejections exceed chance by so many sigmas.
     readmit_sigmas: float = 3.0
+
+    # The prior
+
+    # Thin lines, decaying spectrum: its weight, in the largest singular value of the noise.
+    prior_strength: float = 0.45
+    # All lines thin: it falls with the spare entries, down to this times the share of gaps.
+    least_prior: float = 0.3
+    # Clusters: the share of that in a restart, whose first residuals are signal, not noise.
+    restart_prior: float = 0.5
 
     # The restart
 

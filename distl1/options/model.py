@@ -1,19 +1,33 @@
 """The options of the model. A new one goes last, with the default that keeps earlier results."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from distl1.bounds import Bounds
+from distl1.errors import InputError
 from distl1.options.checks import conform
 from distl1.options.definition import Options, option
 
 Rank = int | Literal["auto"]
 Method = Literal["robust", "l1", "dc"]
-Center = Literal["rows", "columns"]
+Center = Literal["rows", "columns", "both", "auto"]
+Scale = Literal["rows", "columns", "auto"]
 
 
 def _rank(value: Any) -> Rank:
     """Its range is checked later, when the message can give the matrix's limit too."""
     return conform("rank", value, Rank)
+
+
+def _bounds(value: Any) -> Bounds | None:
+    if isinstance(value, list | tuple) and len(value) == 2:  # An infinite end is no bound.
+        ends = zip(value, (-math.inf, math.inf), strict=True)
+        value = [None if isinstance(end, float) and end == far else end for end, far in ends]
+    low, high = conform("bounds", value, Bounds)
+    if low is not None and high is not None and low > high:
+        raise InputError(f"bounds must be (low, high), but {low:g} is above {high:g}")
+    return None if low is None and high is None else (low, high)
 
 
 @dataclass(frozen=True)
@@ -27,3 +41,15 @@ class Settings(Options):
     seed: int = option("The same seed gives the same result.", 0, least=0)
     max_iter: int | None = option("Stop after so many iterations.", None, least=1)
     tol: float | None = option("Stop once the fit changes by less.", None, least=0)
+    scale: Scale | None = option("These lines are in different units.", None)
+    time: str | None = option(
+        "The axis that is ordered in time: rows, columns or a dimension's name.",
+        None,
+        metavar="DIM",
+    )
+    bounds: Bounds | None = option(
+        "No fitted value leaves these. Either may be 'none'.",
+        None,
+        check=_bounds,
+        metavar="LOW HIGH",
+    )

@@ -95,7 +95,7 @@ def cancel_job(service: Service, job_id: str) -> Job:
     "/jobs/{job_id}/factors", tags=["results"], response_class=FileResponse, responses=_NO_RESULT
 )
 async def get_factors(service: Service, job_id: str) -> Response:
-    """A NumPy `.npz` file with `U`, `V` and, for a centred fit, `offset`."""
+    """A `.npz` file with `U`, `V` and, if centred, `offset` or `row_offset` and `column_offset`."""
     return await _download(service, job_id, "factors.npz")
 
 

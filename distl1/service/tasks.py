@@ -121,8 +121,10 @@ def write_download(caller: Caller, config: Config, job: Job, what: Download, pat
     if job.summary is None or not job.summary.items() <= _summary(fit).items():
         raise InputError(f"{job.request.output!r} holds another result by now")
     if what == "factors.npz":
-        offset: dict[str, Any] = {} if fit.offset is None else {"offset": fit.offset}
-        np.savez(path, U=fit.U, V=fit.V, **offset)
+        offsets: dict[str, Any] = {} if fit.offset is None else {"offset": fit.offset}
+        if fit.center == "both":
+            offsets = dict(zip(("row_offset", "column_offset"), fit.offset, strict=True))
+        np.savez(path, U=fit.U, V=fit.V, **offsets)
     else:
         from distl1.api.report import write_report
 

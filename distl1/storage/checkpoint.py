@@ -12,7 +12,7 @@ from distl1.records import Progress, Snapshot
 from distl1.storage import locations
 
 CHECKPOINT_FILE = "checkpoint.npz"
-VERSION = 1
+VERSION = 2
 _ARRAY_PREFIX = "array."
 
 

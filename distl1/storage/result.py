@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 
 from distl1.errors import JobError, refuse_newer
+from distl1.factors import CENTERED, Factors
 from distl1.inputs.layout import Layout
 from distl1.inputs.source import Source
-from distl1.records import Settings, Solution, Trial
+from distl1.panels import Side
+from distl1.records import Scaling, Settings, Solution, Trial
 from distl1.storage import locations
 from distl1.storage.layout import read_layout, write_layout
 
-VERSION = 1
+VERSION = 2
 METADATA_FILE = "zarr.json"
 _HEADER = "distl1_result"
 _ENTRIES_PER_CHUNK = 2**20
 _SCALARS = {"objective": float, "converged": bool, "ridge": float, "outlier_threshold": float}
 _DIMENSIONS = {
-    "U": ("row", "component"),
-    "V": ("column", "component"),
     "history": ("iteration",),
     "row_counts": ("row",),
     "column_counts": ("column",),
@@ -83,7 +83,7 @@ def write_result(location: str, job: Job, solution: Solution, layout: Layout) ->
     store = locations.zarr_store(location, read_only=False)
     group = zarr.open_group(store, mode="r+", zarr_format=3, use_consolidated=False)
     checksums = {}
-    for name, (dimensions, values) in _arrays(job, solution).items():
+    for name, (dimensions, values) in _arrays(solution).items():
         lines = max(1, min(len(values), _ENTRIES_PER_CHUNK // max(1, values[:1].size)))
         group.create_array(
             name,
@@ -106,6 +106,10 @@ def write_result(location: str, job: Job, solution: Solution, layout: Layout) ->
         complete=True,
         phase_names=list(dict.fromkeys(solution.phases)),
         checksums=checksums,
+        center=solution.factors.center,
+        scale=solution.scaling and solution.scaling.side,
+        time=solution.time,
+        held_out=solution.held_out,
         **{name: kind(getattr(solution, name)) for name, kind in _SCALARS.items()},
     )
 
@@ -121,8 +125,16 @@ def read_result(location: str) -> tuple[Solution, Layout]:
         if _checksum(values) != header["checksums"][name]:  # A lost chunk reads as zeros.
             raise JobError(f"{locations.redact(location)} is damaged: {name} fails its checksum")
     curve = (arrays[f"trial_{f.name}"].tolist() for f in fields(Trial) if "trial_rank" in arrays)
+    settings = Settings.from_json(header["settings"])
+    centered = CENTERED[header.get("center", settings.center)]  # Version 1 chose none itself.
+    offsets = {side: arrays[_offset_name(side, centered)] for side in centered}
+    scaled = header.get("scale")
     solution = Solution(
-        offset=arrays.get("offset"),
+        factors=Factors.of(arrays["U"], arrays["V"], offsets),
+        scaling=Scaling(side=scaled, units=arrays["scales"]) if scaled else None,
+        time=header.get("time"),
+        bounds=settings.bounds,
+        held_out=header.get("held_out", {}),
         phases=tuple(header["phase_names"][code] for code in arrays["phase"]),
         rank_curve=tuple(Trial(*trial) for trial in zip(*curve, strict=True)),
         **{name: arrays[name] for name in _DIMENSIONS},
@@ -131,18 +143,29 @@ def read_result(location: str) -> tuple[Solution, Layout]:
     return solution, read_layout(group)
 
 
-def _arrays(job: Job, solution: Solution) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+def _arrays(solution: Solution) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
     arrays: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
         name: (dimensions, getattr(solution, name)) for name, dimensions in _DIMENSIONS.items()
     }
     names = list(dict.fromkeys(solution.phases))
     arrays["phase"] = ("iteration",), np.array([names.index(p) for p in solution.phases], np.int8)
-    if solution.offset is not None:
-        arrays["offset"] = ("row" if job.settings.center == "rows" else "column",), solution.offset
+    factors = solution.factors
+    arrays["U"], arrays["V"] = (
+        (("row", "component"), factors.U),
+        (("column", "component"), factors.V),
+    )
+    for side, offset in factors.offsets.items():
+        arrays[_offset_name(side, factors.centered)] = (side[:-1],), offset
+    if solution.scaling:
+        arrays["scales"] = (solution.scaling.side[:-1],), solution.scaling.units
     for field in fields(Trial) if solution.rank_curve else ():
         values = np.array([getattr(trial, field.name) for trial in solution.rank_curve], field.type)
         arrays[f"trial_{field.name}"] = ("trial",), values
     return arrays
+
+
+def _offset_name(side: Side, centered: tuple[Side, ...]) -> str:
+    return "offset" if len(centered) == 1 else f"{side[:-1]}_offset"
 
 
 def _checksum(values: np.ndarray) -> int:

@@ -1,6 +1,6 @@
 """What the tests of the Python interface and the command line share."""
 
-from dataclasses import fields
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +8,8 @@ import pytest
 import zarr
 
 import distl1
+from distl1.api.factorization import solution_of
 from distl1.cli.main import main
-from distl1.records import Solution
 
 
 def store(location, X, chunks=(32, 32), W=None, mask_chunks=None, **options):
@@ -24,8 +24,7 @@ def store(location, X, chunks=(32, 32), W=None, mask_chunks=None, **options):
 
 
 def assert_same_fit(first, second):
-    for field in fields(Solution):
-        np.testing.assert_equal(getattr(first, field.name), getattr(second, field.name), field.name)
+    np.testing.assert_equal(asdict(solution_of(first)), asdict(solution_of(second)))
 
 
 def files_in(folder):

@@ -1,4 +1,7 @@
-"""checkpoints-v1.zip holds unfinished fits of X, each stopped in the phase that names it."""
+"""checkpoints-v1.zip holds unfinished fits of X, each stopped in the phase that names it.
+
+stores-v2.zip holds a result, an unfinished fit and an unfinished fill of GAPPY.
+"""
 
 import shutil
 from pathlib import Path
@@ -6,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import distl1
 from tests.api.helpers import resume
 
 ROWS, COLUMNS = np.arange(40.0)[:, None], np.arange(30.0)
@@ -16,11 +20,34 @@ JOBS = {
     "sweep": {"rank": 2, "method": "dc"},
     "select": {"rank": "auto"},
 }
+GAPPY = np.where((ROWS == 9) | ((ROWS + 2 * COLUMNS) % 11 == 0), np.nan, X)
+JOBS_2 = {"rank": "auto", "center": "both", "scale": "columns", "time": "rows", "bounds": (-9, 99)}
 
 
 @pytest.mark.parametrize("phase", JOBS)
 def test_a_checkpoint_of_version_1_goes_on(phase, tmp_path):
     shutil.unpack_archive(Path(__file__).with_name("checkpoints-v1.zip"), tmp_path)
     fit, iterations = resume(X, output=tmp_path / phase, **JOBS[phase])
-    assert iterations[0] == 4
+    assert iterations[0] == (1 if phase == "select" else 4)  # A choice of rank starts again.
     np.testing.assert_allclose(fit.reconstruct(), CLEAN, atol=1e-3)
+
+
+def test_the_stores_of_version_2_open_and_go_on(tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name("stores-v2.zip"), tmp_path)
+    loaded = distl1.load(tmp_path / "result", source=GAPPY)
+    assert (loaded.center, loaded.scale, len(loaded.rank_curve)) == ("both", "columns", 6)
+    assert loaded.held_out["fit"] < loaded.held_out["interpolation"]
+    resumed, iterations = resume(GAPPY, output=tmp_path / "anneal", **JOBS_2)
+    assert iterations[0] == 4
+
+    phases = []
+    options = {"resume": True, "progress": lambda at: phases.append(at.phase)}
+    distl1.fill(GAPPY, "rows", output=tmp_path / "filled.npy", **options)
+    assert "learn" not in phases
+
+    expected = CLEAN.copy()
+    expected[9] = (CLEAN[8] + CLEAN[10]) / 2
+    for fit in (loaded, resumed):
+        np.testing.assert_allclose(fit.repair(), expected, atol=1e-3)
+    gaps = np.isnan(GAPPY)
+    np.testing.assert_allclose(np.load(tmp_path / "filled.npy")[gaps], expected[gaps], atol=1e-3)

@@ -25,7 +25,7 @@ def test_a_result_round_trips_and_opens_in_plain_zarr_and_xarray(X, out):
     assert_same_fit(loaded, fit)
     assert loaded.settings == fit.settings
     header = group.attrs["distl1_result"]
-    assert (header["version"], header["complete"], header["settings"]["seed"]) == (1, True, 3)
+    assert (header["version"], header["complete"], header["settings"]["seed"]) == (2, True, 3)
     for name in ("U", "V", "offset", "history"):
         np.testing.assert_equal(group[name][...], getattr(fit, name))
         np.testing.assert_equal(dataset[name].values, getattr(fit, name))
@@ -111,9 +111,9 @@ def test_load_refuses_what_it_cannot_trust(X, tmp_path, out):
     with pytest.raises(JobError, match="damaged: V"):
         load(out)
     metadata = json.loads((out / "zarr.json").read_text())
-    metadata["attributes"]["distl1_result"] = {"version": 2}
+    metadata["attributes"]["distl1_result"] = {"version": 99}
     (out / "zarr.json").write_text(json.dumps(metadata))
-    with pytest.raises(InputError, match=r"format version 2.*upgrade"):
+    with pytest.raises(InputError, match=r"format version 99.*upgrade"):
         load(out)
 
 

@@ -46,7 +46,8 @@ def test_every_phase_of_every_method_resumes_to_the_same_result(X, tmp_path, ran
         with pytest.raises(distl1.Cancelled):
             factorize(X, rank, progress=note, cancel=cancel, **options)
         assert_same_fit(factorize(X, rank, progress=note, resume=True, **options), whole)
-        assert seen == steps
+        # A choice of rank that was under way starts again.
+        assert seen == (steps[: stop + 1] if phases[stop] == "select" else []) + steps
 
 
 @pytest.mark.parametrize("moment", ["anneal", "sweep", "checkpoint", "result"])
@@ -164,9 +165,9 @@ def test_a_damaged_checkpoint_is_never_used(X, out):
 
 def test_a_checkpoint_from_a_newer_release_is_refused(X, out, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("distl1.storage.checkpoint.VERSION", 2)
+        patch.setattr("distl1.storage.checkpoint.VERSION", 99)
         interrupt(X, 2, 3, output=out)
-    with pytest.raises(InputError, match=r"checkpoint .* version 2"):
+    with pytest.raises(InputError, match=r"checkpoint .* version 99"):
         resume(X, 2, output=out)
 
 

@@ -147,7 +147,8 @@ def test_transform_takes_every_kind_of_input(X, tmp_path):
     with pytest.raises(InputError, match=r"must have the shape \(60,\)"):
         fit.transform(new.T)
     with pytest.warns(InputWarning, match="1 of 2 new columns"):
-        assert not fit.transform(np.full((60, 2), [0, np.nan])).any()
+        zero, empty = fit.transform(np.full((60, 2), [0, np.nan]))
+    assert abs(zero).max() < 1e-20 and not empty.any()
 
 
 def test_transform_takes_samples_in_the_fitted_arrangement(cube):

@@ -22,8 +22,21 @@ def panel(lines, length, k, dtype=np.float64):
 def test_step_solves_the_reweighted_normal_equations(length, k, free, dtype, cap):
     values, w, own, fixed = panel(35, length, k, dtype)
     norms, ridge = np.linalg.norm(fixed, axis=1), np.linspace(0, 0.3, free)
+    root, mean = np.random.default_rng(0).uniform(-0.2, 0.2, (free, free)), np.linspace(-1, 1, free)
     how = irls.Reweighting(
-        0.5, 4.0, np.inf, 2.0, np.arange(free), norms[:free], ridge, 1, cap, free
+        eps=0.5,
+        cutoff=4.0,
+        rescale_above=np.inf,
+        weight_unit=2.0,
+        components=np.arange(free),
+        norms=norms[:free],
+        ridge=ridge,
+        precision=root @ root.T,
+        mean=mean,
+        stride=1,
+        leverage_cap=cap,
+        rank=free,
+        thin_below=length,
     )
     stepped = irls.step(values, w, 0, own, fixed, how)
 
@@ -33,8 +46,9 @@ def test_step_solves_the_reweighted_normal_equations(length, k, free, dtype, cap
     target, q = np.nan_to_num(values - own[free:].T @ fixed[free:]), fixed[:free]
     expected = own.copy()
     for line, weight in enumerate(weights):
-        gram = (q * weight) @ q.T + np.diag(ridge * norms[:free] ** 2)
-        expected[:free, line] = np.linalg.solve(gram, (q * weight) @ target[line])
+        prior = how.precision * np.outer(how.norms, how.norms)
+        gram = (q * weight) @ q.T + np.diag(ridge * how.norms**2) * np.mean(weight > 0) + prior
+        expected[:free, line] = np.linalg.solve(gram, (q * weight) @ target[line] + prior @ mean)
     np.testing.assert_allclose(stepped.coefficients, expected, atol=1e-5)
     np.testing.assert_allclose(stepped.objective, np.nansum(w * abs(residual), axis=1))
     np.testing.assert_allclose(np.sort(stepped.sample), np.sort(abs(residual[weights > 0])))
@@ -58,14 +72,6 @@ def test_clipped_product():
     np.testing.assert_allclose(product[2], probes[2] @ ~np.isnan(values).T, atol=1e-3)
 
 
-def test_split_hides_the_same_tenth_from_rows_and_columns():
-    values = np.ones((300, 200))
-    held = summaries.split(values, 7, (200, 1), 10, True)
-    rest = summaries.split(values.T, 7, (1, 200), 10, False).T
-    assert (np.isnan(held) != np.isnan(rest)).all()
-    assert np.isnan(rest).mean() == pytest.approx(0.1, abs=0.005)
-
-
 def test_kernels_run_where_no_cache_can_be_written():
     # This locator finds a place only for notebook cells, as on a read-only file system.
     env = {**os.environ, "NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
@@ -81,7 +87,20 @@ def test_kernels_run_where_no_cache_can_be_written():
 def test_a_lines_step_is_the_same_bits_wherever_the_panel_ends(k):
     values, w, own, fixed = panel(70, 197, k)
     norms = np.linalg.norm(fixed, axis=1)
-    how = irls.Reweighting(0.3, 10.0, 1.0, 1.0, np.arange(k), norms, np.full(k, 0.01), 7, 1.5, k)
+    how = irls.Reweighting(
+        0.3,
+        10.0,
+        1.0,
+        1.0,
+        np.arange(k),
+        norms,
+        np.full(k, 0.01),
+        0.1 * np.eye(k),
+        np.ones(k),
+        7,
+        1.5,
+        k,
+    )
     whole = irls.step(values, w, 0, own, fixed, how)
     for cut in range(1, 70, 3):
         parts = [

@@ -99,7 +99,7 @@ def test_components_are_replaced_in_turn(dtype):
 def test_entries_beyond_the_cutoff_have_no_say_but_count_in_the_objective():
     values = np.array([[1.0, 2, 3, 100, 100, 100, 100]])
     one = np.ones((1, 7))
-    swept = median.sweep(values, None, np.zeros((1, 1)), one, np.arange(1), np.zeros(1), 10.0)
+    swept = median.sweep(values, None, np.zeros((1, 1)), one, np.arange(1), np.zeros(1), None, 10.0)
     assert swept.coefficients[0, 0] == 2
     assert swept.objective[0] == 2 + 4 * 98
 
@@ -107,3 +107,18 @@ def test_entries_beyond_the_cutoff_have_no_say_but_count_in_the_objective():
 def test_reference_example():
     result = doctest.testmod(reference)
     assert result.attempted and not result.failed
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_last_value_minimises_the_sum_with_a_prior(seed):
+    rng = np.random.default_rng(seed)
+    values, own, fixed = rng.normal(size=(1, 9)), rng.normal(size=(3, 1)), rng.normal(size=(3, 9))
+    mean, root = rng.normal(size=3), rng.normal(size=(3, 3))
+
+    def cost(c):
+        return abs(values - c @ fixed).sum() + np.sum(((c - mean) @ root) ** 2) / 2
+
+    swept = median.sweep(values, None, own, fixed, np.arange(3), np.zeros(3), (mean, root @ root.T))
+    best = swept.coefficients[:, 0]
+    assert all(cost(best) <= cost(best + np.array([0, 0, step])) for step in (-1e-6, 1e-6))
+    assert swept.gain[0] == pytest.approx(cost(own[:, 0]) - cost(best))

@@ -154,3 +154,11 @@ def test_ridge_trades_objective_for_smaller_factors(method):
 
     assert held.objective > plain.objective
     assert penalised(held) < penalised(plain)
+
+
+@pytest.mark.parametrize("shape", [(6, 6), (12, 9), (100, 60)], ids=str)
+@pytest.mark.parametrize("rank", [2, 3, 5])
+def test_identical_lines_with_a_spare_rank(shape, rank):
+    line = np.random.default_rng(0).uniform(1, 2, shape[1])
+    for truth in (np.full(shape, 7.5), np.tile(line, (shape[0], 1))):
+        assert error(fitted(truth, rank), truth) < 1e-20

@@ -1,5 +1,5 @@
 import json
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -67,7 +67,13 @@ def run(*arguments):
 
 @pytest.mark.parametrize(
     "settings",
-    [Settings(3), Settings(3, "l1", center="rows"), Settings(3, "dc", 0.1), Settings("auto")],
+    [
+        Settings(3),
+        Settings(3, "l1", center="rows"),
+        Settings(3, "dc", 0.1),
+        Settings("auto"),
+        Settings(3, center="auto", scale="rows"),
+    ],
 )
 def test_any_snapshot_resumes_to_the_same_bits_on_other_panels(settings):
     X, _ = corrupted((70, 45), 2, missing=0.2, noise=0.05)
@@ -76,5 +82,4 @@ def test_any_snapshot_resumes_to_the_same_bits_on_other_panels(settings):
     for snapshot in [*snapshots[:4], *snapshots[4::stride], *snapshots[-3:]]:
         notes = json.loads(json.dumps(snapshot.notes, allow_nan=False))
         _, resumed = run(CutEngine(X, 33), settings, None, replace(snapshot, notes=notes))
-        for name in ("U", "V", "history", "rank_curve"):
-            assert np.array_equal(getattr(resumed, name), getattr(whole, name))
+        np.testing.assert_equal(asdict(resumed), asdict(whole))

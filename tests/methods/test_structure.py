@@ -81,8 +81,8 @@ def test_a_second_annealing_resumes_from_anywhere(seed, signal):
         snapshots, whole = finish()
         assert any("rival_rows" in snapshot.arrays for snapshot in snapshots)
         for snapshot in snapshots:
-            np.testing.assert_array_equal(finish(snapshot)[1].U, whole.U)
-    assert signal or np.abs(whole.U @ whole.V.T).max() < 0.1
+            np.testing.assert_array_equal(finish(snapshot)[1].factors.U, whole.factors.U)
+    assert signal or np.abs(whole.factors.product()).max() < 0.1
 
 
 def test_max_iter_within_a_second_annealing_keeps_the_better_fit(seed):

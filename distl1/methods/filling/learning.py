@@ -1,0 +1,237 @@
+"""Learn the model on a sample. Each of its choices is made on entries hidden like the real gaps."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from distl1.bounds import Bounds, outside
+from distl1.errors import InputError
+from distl1.methods.filling import screening, smoothing
+from distl1.methods.filling.gaussian import Gaussian
+from distl1.methods.filling.model import GapModel, Times, time_order
+from distl1.methods.filling.neighbours import MOST_REFERENCES
+from distl1.methods.filling.standardizing import Standardizer
+from distl1.methods.filling.variational import learn_gaussian
+from distl1.methods.holdout import HeldOut
+from distl1.methods.interpolation import interpolate
+from distl1.methods.scaling import levels, medians
+
+_LOCALITIES = (1.0, 0.5, 0.0)
+_REDUNDANT = 3.0  # below this, lines count as independent
+_BATCHES = 32  # few, so that each spans several rows of a picture
+# Of the error: what the bolder model must gain, as it extrapolates worse than the check can see.
+_UNSKEWING_MARGIN, _REDUNDANCY_MARGIN = 0.03, 0.1
+_REVERSIONS = (None, 1.0, 0.1, 0.01, 0.001)
+_FEWEST_REFERENCES = 8
+_FEWEST_STEPS = 8  # observed changes of a feature, to learn their size from
+_FEWEST_FOR_LIMITS = 20  # observations
+
+
+class Learned(NamedTuple):
+    model: GapModel
+    held_out: dict[str, float]  # the mean absolute error of the model and of one-line alternatives
+    hidden: int  # the entries that this was measured on
+
+
+def learn(
+    values: np.ndarray,
+    weights: np.ndarray | None,
+    times: Times | None,
+    *,
+    bounds: Bounds | None,
+    in_own_units: bool,
+    seed: int,
+    report: Callable[[str], None],
+) -> Learned:
+    """With `in_own_units`, errors count in each feature's MAD. `report` hears of every round."""
+    values = np.where(outside(values, bounds), np.nan, values)
+    known = ~np.isnan(values).all(axis=0)
+    if not known.any():
+        raise InputError("no observed value lies within the bounds")
+    values = values[:, known]
+    given = np.where(np.isnan(values), 0.0, 1.0 if weights is None else weights[:, known])
+    times = times and times.of_features(known)
+    check = _Check(values, times, in_own_units, seed)
+    training = np.where(np.isnan(check.held.training), 0.0, given)
+
+    # 1. With heavy-tailed noise: does the model do better once skewed features are evened out?
+    screens = (
+        _screening(values, training, known, make(values), partial(report, "finding outliers"))
+        for make in (Standardizer.linear, Standardizer.unskewing)
+    )
+    model = check.best(
+        screens,
+        lambda it: it.predict(*_without_outliers(it, values, training, times), None),
+        _UNSKEWING_MARGIN,
+    )
+
+    # 2. Set the outliers aside, and learn from the rest as Gaussian data.
+    standard, given = _without_outliers(model, values, given, times)
+    training, model = np.where(training > 0, given, 0.0), replace(model, bounds=bounds)
+    check.count_only(given > 0)
+    tick = partial(report, "choosing the model")
+    model = _refitted(model, standard, training, times, tick)
+    # Neighbouring pixels err together, so a day that shows one corner says little of the rest.
+    redundancy = _redundancy(model.levels, standard, training)
+    if redundancy > _REDUNDANT and not (in_own_units or (times and times.of_lines)):
+        prudent = _refitted(replace(model, redundancy=redundancy), standard, training, times, tick)
+        model = check.best(
+            [prudent, model], lambda it: it.predict(standard, training, None), _REDUNDANCY_MARGIN
+        )
+
+    # 3. How much to lean on similar lines, on time, and on each feature's floor and ceiling.
+    choices: dict[str, Iterable[object]] = {
+        "locality": _LOCALITIES if len(model.references) >= _FEWEST_REFERENCES else [0.0],
+        "reversion": _REVERSIONS if times and (model.steps or not times.of_lines) else [None],
+        "limits": [_limits(np.where(given > 0, values, np.nan)), None],
+    }
+    for name, options in choices.items():
+        report("choosing the model")
+        candidates = [replace(model, **{name: option}) for option in options]  # type: ignore[arg-type]
+        model = check.best(candidates, lambda it: it.predict(standard, training, times))
+    held_out = check.comparison(
+        model.predict(standard, training, times), np.where(training > 0, values, np.nan)
+    )
+
+    # 4. Learn the chosen model again from all entries.
+    model = _refitted(
+        model, standard, given, times if model.reversion else None, partial(report, "learning")
+    )
+    return Learned(model=model, held_out=held_out, hidden=int(check.counted.sum()))
+
+
+def _screening(
+    values: np.ndarray,
+    given: np.ndarray,
+    known: np.ndarray,
+    standardizer: Standardizer,
+    tick: Callable[[], None],
+) -> GapModel:
+    standard = standardizer.forward(values)
+    screen = learn_gaussian(standard, given, tick, robust=True)
+    screen = screen._replace(noise=np.maximum(screen.noise, screening.least_noise(standard)))
+    nothing = np.empty((0, values.shape[1]))
+    return GapModel(
+        known=known, standardizer=standardizer, screen=screen, levels=screen, references=nothing
+    )
+
+
+def _without_outliers(
+    model: GapModel, values: np.ndarray, given: np.ndarray, times: Times | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The standardised values, and their weights with 0 for the outliers."""
+    standard = model.standardizer.forward(values)
+    scores = screening.outlier_scores(model.screen, standard, given, times and times.axis)
+    return standard, np.where(scores > 1, 0.0, given)
+
+
+def _refitted(
+    model: GapModel,
+    standard: np.ndarray,
+    given: np.ndarray,
+    times: Times | None,
+    tick: Callable[[], None],
+) -> GapModel:
+    """With the levels, the references and the steps learned from the entries of weight > 0."""
+    found = learn_gaussian(
+        standard,
+        given,
+        tick,
+        robust=False,
+        redundancy=model.redundancy,
+        start=None if model.levels is model.screen else model.levels,
+    )
+    lines = np.flatnonzero(given.any(axis=1))
+    lines = lines[np.unique(np.linspace(0, len(lines) - 1, MOST_REFERENCES).astype(int))]
+    completed = found.complete(standard[lines], given[lines], found.mean)
+    steps = None
+    if times and times.of_lines:
+        order = time_order(times.positions)
+        series = np.where(given > 0, standard, np.nan)[order]
+        steps = _learn_steps(smoothing.increments(series, times.positions[order]), tick)
+    references = np.where(given[lines] > 0, standard[lines], completed)
+    return replace(model, levels=found, references=references, steps=steps)
+
+
+def _redundancy(levels: Gaussian, standard: np.ndarray, given: np.ndarray) -> float:
+    """The integrated autocorrelation of the residuals from line to line, by batch means."""
+    residuals = np.where(given > 0, standard - levels.complete(standard, given, levels.mean), 0.0)
+    sums = np.add.reduceat(residuals, np.arange(0, len(residuals), -(-len(residuals) // _BATCHES)))
+    return float((sums**2).sum() / ((residuals**2).sum() or 1.0))
+
+
+def _learn_steps(changes: np.ndarray, tick: Callable[[], None]) -> Gaussian | None:
+    seen = ~np.isnan(changes)
+    counts = seen.sum(axis=0)
+    if counts.max(initial=0) < _FEWEST_STEPS:
+        return None
+    squares = np.nansum(changes**2, axis=0)
+    usual = np.median((squares / np.maximum(counts, 1))[counts >= _FEWEST_STEPS])
+    size = np.sqrt((squares + usual) / (counts + 1)) + 1e-9
+    found = learn_gaussian(changes / size, 1.0 * seen, tick, robust=False)
+    # A steady drift is one more way in which the features change together.
+    loadings = np.column_stack([found.loadings, found.mean]) * size[:, None]
+    return Gaussian(mean=np.zeros(len(size)), loadings=loadings, noise=found.noise * size**2)
+
+
+def _limits(values: np.ndarray) -> np.ndarray:
+    """An extreme that recurs is a floor or a ceiling, and what never changes sign is not to."""
+    ends = []
+    for signed in (values, -values):
+        least = np.fmin.reduce(signed, axis=0)
+        enough = (~np.isnan(signed)).sum(axis=0) >= _FEWEST_FOR_LIMITS
+        recurs = (signed == least).mean(axis=0, where=~np.isnan(signed) | ~enough) > 0.02
+        recurs &= (signed == least).sum(axis=0) > 2
+        ends.append(np.where(recurs, least, np.where(enough & (least >= 0), 0.0, -np.inf)))
+    return np.array([ends[0], -ends[1]])
+
+
+class _Check:
+    """Scores predictions on the hidden entries."""
+
+    def __init__(
+        self, values: np.ndarray, times: Times | None, in_own_units: bool, seed: int
+    ) -> None:
+        self.held = HeldOut.of(values, seed, times and times.axis)
+        self.counted, self._times = np.ones(len(self.held.truth), bool), times
+        self._units = levels(values.T).units()[self.held.places] if in_own_units else 1.0
+
+    def count_only(self, entries: np.ndarray) -> None:
+        self.counted = self.held.at_hidden(entries)
+
+    def error(self, predicted: np.ndarray) -> float:
+        misses = self.held.misses(self.held.at_hidden(predicted)) / self._units
+        return float(misses[self.counted].mean()) if self.counted.any() else 0.0
+
+    def best(
+        self,
+        models: Iterable[GapModel],
+        predict: Callable[[GapModel], np.ndarray],
+        margin: float = 0.0,
+    ) -> GapModel:
+        """The first, unless another has an error that is lower by more than this share."""
+        first, *others = models
+        if not others:
+            return first
+        errors = [
+            (1 - margin) * self.error(predict(first)),
+            *(self.error(predict(it)) for it in others),
+        ]
+        return [first, *others][int(np.argmin(errors))]
+
+    def comparison(self, predicted: np.ndarray, training: np.ndarray) -> dict[str, float]:
+        if not self.counted.any():
+            return {}
+        typical, times = medians(training.T), self._times
+        others = {"median": typical}
+        if times and times.of_lines:
+            others["interpolation"] = interpolate(training, times.positions)
+        elif times:  # Then the lines are the series.
+            others["median"] = medians(training)[:, None]
+            others["interpolation"] = interpolate(training.T, times.positions).T
+        overall = np.nanmedian(training)
+        errors = {name: self.error(np.nan_to_num(it, nan=overall)) for name, it in others.items()}
+        return {"fill": self.error(predicted)} | errors

@@ -1,0 +1,77 @@
+"""The learned prior: each line's coefficients are drawn towards those of the typical line.
+
+It is a Gaussian with the mean and the covariance of all lines of a side (empirical Bayes). Its
+weight is the size of the noise, so it vanishes on exact data but for what a line leaves open.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distl1.factors import Factors
+from distl1.methods.balancing import gram_matrix, whitening
+from distl1.methods.problem import Problem
+from distl1.methods.state import Schedule
+from distl1.panels import Engine, Side
+
+_LARGE = 4.0  # times the upper decile of the lines: most may be zero
+
+
+class Prior(NamedTuple):
+    """The penalty (c - mean)' precision (c - mean) / 2 on a line's free coefficients c."""
+
+    mean: np.ndarray
+    precision: np.ndarray
+
+    @classmethod
+    def flat(cls, size: int) -> "Prior":
+        return cls(mean=np.zeros(size), precision=np.zeros((size, size)))
+
+
+class Spread(NamedTuple):
+    """How the lines of one side vary about the typical one."""
+
+    mean: np.ndarray
+    axes: np.ndarray  # axes.T @ c is a line's fit along the principal directions of that variation
+    singular: np.ndarray  # the singular values of the fit less its typical line
+
+    def prior(self, precisions: np.ndarray) -> Prior:
+        """With these precisions along the principal directions."""
+        return Prior(mean=self.mean, precision=(self.axes * precisions) @ self.axes.T)
+
+    def gaussian(self, lines: int, noise: float) -> Prior:
+        """The lines' own mean and covariance, widened by what the noise leaves uncertain."""
+        return self.prior(1 / (self.singular**2 / lines + noise**2))
+
+
+def spread(engine: Engine, factors: Factors, side: Side, seen: np.ndarray) -> Spread:
+    """Lines that are not `seen` have zero coefficients, and do not count."""
+    (own, fixed), free = factors.pair(side), factors.free(side)
+    weights, crossing = _line_weights(own, seen), np.ix_(free, free)
+    mean = own @ weights / weights.sum()
+    _, own_root = whitening(gram_matrix(engine, own, about=(mean, np.sqrt(weights)))[crossing])
+    _, fixed_root = whitening(gram_matrix(engine, fixed)[crossing])
+    turn, singular, _ = np.linalg.svd(fixed_root.T @ own_root)
+    singular = np.maximum(singular, max(1e-17 * singular[0], 1e-300))
+    return Spread(mean=mean[free], axes=fixed_root @ turn, singular=singular)
+
+
+def _line_weights(factor: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """A line far larger than the others counts for less in their mean and covariance."""
+    sizes = np.einsum("ij,ij->j", factor, factor)
+    limit = _LARGE**2 * float(np.quantile(sizes[seen], 0.9, method="higher"))
+    return seen * (limit / np.maximum(sizes, limit)) if limit > 0 else 1.0 * seen
+
+
+def prior_weights(problem: Problem, schedule: Schedule, singular: np.ndarray) -> np.ndarray:
+    """The prior as a nuclear-norm weight on each direction: its precision times `singular`.
+
+    It is level below the largest singular value of the noise, so that a direction can still grow.
+    """
+    survey, tuning, residuals = problem.survey, problem.tuning, schedule.residuals
+    edge = min(residuals.median, residuals.noise_bound) * survey.noise_norm / survey.density
+    spare = max(1 - problem.exact_share, tuning.least_prior * (1 - survey.density))
+    strength = tuning.prior_strength * survey.noise_norm * spare
+    if schedule.keeps_all:
+        strength *= tuning.restart_prior
+    return strength * np.minimum(1, edge / singular)
