@@ -36,6 +36,7 @@ OFF: list[tuple[str, Any]] = [
     ("thin_share", 0.0),
     ("heaviest_ridge", 1e30),
     ("momentum", 0.0),
+    ("calm_rounds", 0.0),
     ("medians_per_quartile", 1e30),
     ("least_noise", 0.0),
     ("final_eps", np.inf),

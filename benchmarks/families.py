@@ -204,7 +204,7 @@ FAMILIES = {
     "rows x 1000": Family(partial(large_rows, factor=1000), 3),
     "mixed units": Family(mixed_units, 3),
     "large noisy rows": Family(noisy_lines, 3),
-    "wild rows": Family(wild_rows, 3),
+    "wild rows": Family(wild_rows, 3, 20),
     "brief light": Family(brief_light, 3, 3),
     "passing object": Family(passing_object, 3),
     "bright edge": Family(bright_edge, 3, 3),

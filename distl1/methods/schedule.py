@@ -75,5 +75,5 @@ def _has_stalled(problem: Problem, schedule: Schedule, history: tuple[float, ...
 
 def momentum(problem: Problem, schedule: Schedule) -> float:
     """Nesterov's weights, for slow problems that lie along flat valleys. A jump resets them."""
-    rounds = max(schedule.streak - 3, 0)
+    rounds = max(schedule.streak - max(3, problem.tuning.calm_rounds * schedule.rate), 0)
     return min(rounds / (rounds + 3), problem.tuning.momentum)

@@ -42,6 +42,8 @@ class Tuning:
     heaviest_ridge: float = 1.0
     # Wild rows, dinosaur: the largest weight of Nesterov's momentum.
     momentum: float = 0.93
+    # Wild rows: it sets in after so many rounds without a jump, times the rate.
+    calm_rounds: float = 30.0
 
     # The noise
 
