@@ -32,6 +32,7 @@ OFF: list[tuple[str, Any]] = [
     ("heeds_isolation", False),
     ("headroom", 1.0),
     ("waits_for_slowest_line", False),
+    ("least_eps", 0.0),
     ("penalises_strong", False),
     ("thin_share", 0.0),
     ("heaviest_ridge", 1e30),

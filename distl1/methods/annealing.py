@@ -14,7 +14,7 @@ from distl1.kernels.irls import Reweighting, Stepped
 from distl1.methods import robustness, tasks
 from distl1.methods import schedule as scheduling
 from distl1.methods.balancing import balance, lengths
-from distl1.methods.prior import prior_weights, spread
+from distl1.methods.prior import Prior, prior_weights, spread
 from distl1.methods.problem import Problem
 from distl1.methods.readmission import readmit
 from distl1.methods.state import Schedule, State
@@ -38,7 +38,7 @@ def anneal_round(problem: Problem, state: State) -> State:
     if finished:
         factors = readmit(problem, schedule, factors, stepped.sample)
     else:
-        schedule = scheduling.lowered(schedule, target)
+        schedule = scheduling.lowered(schedule, target, problem.tuning.least_eps)
 
     basis = balance(engine, factors)
     has_momentum = scheduling.momentum(problem, schedule) > 0
@@ -64,17 +64,13 @@ def _extrapolated(problem: Problem, state: State) -> Factors:
 
 def _irls_step(problem: Problem, schedule: Schedule, side: Side, factors: Factors) -> Stepped:
     fixed, free, k = factors[OTHER[side]], factors.free(side), problem.rank
-    survey, eps, heaviest = problem.survey, schedule.eps, problem.tuning.heaviest_ridge
+    survey, eps = problem.survey, schedule.eps
     norms, ridge = lengths(fixed)[free], np.zeros(len(free))
     penalty = _penalties(problem, schedule) + problem.ridge / survey.weight_unit
     ridge[:k] = penalty * (eps / norms[:k] ** 2)
-    lines = spread(problem.engine, factors, side, survey.seen[side])
-    weights = prior_weights(problem, schedule, lines.singular)
-    normalised = lines._replace(axes=lines.axes / norms[:, None])
-    # The prior must not outweigh the entries, or the typical line itself could no longer move.
-    entry_weight = eps / max(schedule.residuals.median, eps)
-    prior = normalised.prior(np.minimum(weights * (eps / lines.singular), heaviest * entry_weight))
+    prior = _prior(problem, schedule, side, factors, norms)
     cap, leverage_left = robustness.leverage_cap(problem, fixed)
+    thin_below = problem.tuning.thin_share * survey.observed / survey.seen[side].sum()
     how = Reweighting(
         eps=eps,
         cutoff=robustness.cutoff(problem, schedule),
@@ -82,19 +78,31 @@ def _irls_step(problem: Problem, schedule: Schedule, side: Side, factors: Factor
         weight_unit=survey.weight_unit * leverage_left,
         components=free,
         norms=norms,
-        ridge=np.minimum(ridge, heaviest),
+        ridge=np.minimum(ridge, problem.tuning.heaviest_ridge),
         precision=prior.precision,
         mean=prior.mean,
         stride=survey.stride,
         leverage_cap=cap,
         rank=k,
-        thin_below=0.0
-        if problem.ridge
-        else problem.tuning.thin_share * survey.observed / survey.seen[side].sum(),
+        thin_below=0.0 if problem.ridge else thin_below,  # A user's ridge is the same for all.
     )
     stepped = problem.map(side, tasks.irls_step, factors, how)
     stepped.coefficients[:, ~survey.seen[side]] = stepped.movement[~survey.seen[side]] = 0
     return stepped
+
+
+def _prior(
+    problem: Problem, schedule: Schedule, side: Side, factors: Factors, norms: np.ndarray
+) -> Prior:
+    """In the units of an IRLS step, whose fixed components are divided by their `norms`."""
+    if not problem.tuning.prior_strength:
+        return Prior.flat(len(norms))
+    lines = spread(problem.engine, factors, side, problem.survey.seen[side])
+    precisions = prior_weights(problem, schedule, lines.singular) * (schedule.eps / lines.singular)
+    # The prior must not outweigh the entries, or the typical line itself could no longer move.
+    entry_weight = schedule.eps / max(schedule.residuals.median, schedule.eps)
+    heaviest = problem.tuning.heaviest_ridge * entry_weight
+    return lines._replace(axes=lines.axes / norms[:, None]).prior(np.minimum(precisions, heaviest))
 
 
 def _penalties(problem: Problem, schedule: Schedule) -> np.ndarray:

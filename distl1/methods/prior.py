@@ -59,7 +59,8 @@ def spread(engine: Engine, factors: Factors, side: Side, seen: np.ndarray) -> Sp
 def _line_weights(factor: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """A line far larger than the others counts for less in their mean and covariance."""
     sizes = np.einsum("ij,ij->j", factor, factor)
-    limit = _LARGE**2 * float(np.quantile(sizes[seen], 0.9, method="higher"))
+    decile = -(np.count_nonzero(seen) // 10) - 1
+    limit = _LARGE**2 * float(np.partition(sizes, decile)[decile])
     return seen * (limit / np.maximum(sizes, limit)) if limit > 0 else 1.0 * seen
 
 

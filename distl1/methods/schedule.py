@@ -27,7 +27,7 @@ def target_eps(problem: Problem, schedule: Schedule, longest_step: float) -> flo
     return problem.tuning.headroom * max(schedule.residuals.noise, step)
 
 
-def lowered(schedule: Schedule, target: float) -> Schedule:
+def lowered(schedule: Schedule, target: float, least_eps: float) -> Schedule:
     """Jump to the target if the residuals have fallen by themselves; else shrink at the rate.
 
     A jump leaves the penalty on new components as it is, which keeps spare ones off the outliers.
@@ -38,7 +38,7 @@ def lowered(schedule: Schedule, target: float) -> Schedule:
         return replace(schedule, eps=target, strong_penalty=penalty, streak=0)
     return replace(
         schedule,
-        eps=eps * factor,
+        eps=max(eps * factor, min(eps, least_eps * schedule.residuals.noise)),
         weak_penalty=schedule.weak_penalty * factor,
         strong_penalty=schedule.strong_penalty * factor,
         streak=schedule.streak + 1,

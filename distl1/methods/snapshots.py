@@ -1,6 +1,5 @@
 """A survey and a state as the arrays and notes of a checkpoint, and back."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -74,8 +73,8 @@ def from_snapshot(snapshot: Snapshot, centered: tuple[Side, ...]) -> tuple[Surve
 
 
 def _stored(schedule: Schedule) -> dict[str, Any]:
-    fields = asdict(schedule)
-    fields |= fields.pop("residuals")
+    fields = vars(schedule) | vars(schedule.residuals)
+    del fields["residuals"]
     return {_STORED_AS.get(name, name): value for name, value in fields.items()}
 
 

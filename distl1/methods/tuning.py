@@ -33,6 +33,8 @@ class Tuning:
     headroom: float = 3.0
     # Brief light: and to no less than as many times the longest step of any line.
     waits_for_slowest_line: bool = True
+    # Giraffe under l1: eps stays above this share of the noise, where IRLS still makes progress.
+    least_eps: float = 0.01
     # Rows x 1000: strong components too keep a penalty, which falls with eps.
     penalises_strong: bool = True
     # Thin, spare rank: a line below this share of the mean count gets less of the penalty, or it
