@@ -171,12 +171,13 @@ def test_the_command_fills_a_table_and_reports(tmp_path, capsys):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.csv", "out.csv", "report.html"]
 
 
-@pytest.fixture(scope="module")
-def long_series(tmp_path_factory):
-    """Two blocks and a bit, in a store that is chunked across them; and their fill."""
-    X, truth = sensors(steps=2 * blocks.BLOCK_ENTRIES // 3 + 700, count=3)
+@pytest.fixture
+def long_series(tmp_path_factory, monkeypatch):
+    """Three blocks and a bit, in a store that is chunked across them; and their fill."""
+    monkeypatch.setattr(blocks, "BLOCK_ENTRIES", 0)  # Along time, they then have 1024 steps.
+    X, truth = sensors(steps=3400, count=4)
     path = tmp_path_factory.mktemp("series") / "X.zarr"
-    zarr.create_array(path, data=X, chunks=(50_000, 2))
+    zarr.create_array(path, data=X, chunks=(700, 3))
     filled, gaps = distl1.fill(X, "rows"), np.isnan(X)
     assert error(filled[gaps], truth[gaps]) < 1e-3
     return path, filled
@@ -186,7 +187,7 @@ def test_a_lazy_input_gives_the_same_fill_lazily(long_series):
     path, expected = long_series
     filled = distl1.fill(da.from_zarr(path), "rows")
     assert isinstance(filled, da.Array)
-    np.testing.assert_array_equal(filled[87_000:88_000], expected[87_000:88_000])
+    np.testing.assert_array_equal(filled, expected)
 
 
 def test_a_killed_fill_resumes_on_workers(long_series, tmp_path):
@@ -195,14 +196,15 @@ def test_a_killed_fill_resumes_on_workers(long_series, tmp_path):
     killed_after_one_block = f"""
 import os, distl1
 from distl1.storage.filled_blocks import FilledBlocks
-put = FilledBlocks.put
+from distl1.methods.filling import blocks
+blocks.BLOCK_ENTRIES, put = 0, FilledBlocks.put
 FilledBlocks.put = lambda *arguments: (put(*arguments), os.kill(os.getpid(), 9))
 distl1.fill({str(path)!r}, "rows", output={str(output)!r})
 """
     assert subprocess.run([sys.executable, "-c", killed_after_one_block]).returncode == -9
     assert not output.exists()
     kept = FilledBlocks(f"{output}.unfinished/blocks")
-    start = next(start for start in (0, 87_381, 174_762) if kept.has(start))
+    start = next(start for start in range(0, 3400, 1024) if kept.has(start))
     marked = kept.get(start)
     marked[0, 0] = -1  # A block that was done is not done again.
     kept.put(start, marked)

@@ -36,7 +36,7 @@ def test_step_solves_the_reweighted_normal_equations(length, k, free, dtype, cap
         stride=1,
         leverage_cap=cap,
         rank=free,
-        thin_below=length,
+        thin_below=float(length),
     )
     stepped = irls.step(values, w, 0, own, fixed, how)
 

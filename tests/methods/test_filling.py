@@ -128,9 +128,10 @@ def test_rain_and_flags_are_no_outliers():
     assert (repaired[:, -2:] != X[:, -2:]).mean() < 0.01
 
 
-def test_a_column_that_a_sample_would_miss_is_filled():
+def test_a_column_that_a_sample_would_miss_is_filled(monkeypatch):
+    monkeypatch.setattr("distl1.methods.sampling._USUAL_LINES", (200, 200))
     rng = np.random.default_rng(0)
-    truth = rng.normal(size=(140_000, 1)) * [1, 2, 3]
+    truth = rng.normal(size=(5000, 1)) * [1, 2, 3]
     X = truth.copy()
     X[12:, 2] = np.nan
     np.testing.assert_allclose(distl1.fill(X), truth, atol=1e-3)

@@ -33,11 +33,16 @@ class Filled(NamedTuple):
     values: np.ndarray  # features x lines, and none of them if they went to a sink
 
 
+def lines_in_a_block(features: int, are_steps: bool) -> int:
+    return max(BLOCK_ENTRIES // features, FEWEST_STEPS if are_steps else 1)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Filler:
     model: GapModel
     side: Side  # the model's lines
     shape: tuple[int, int]  # lines x features
+    block_lines: int
     time: Side | None
     repair: bool
     fills_empty_lines: bool = False  # with the typical line
@@ -45,11 +50,7 @@ class Filler:
     @property
     def margin(self) -> int:
         """How far the blocks that start in a panel can reach beyond it."""
-        return self._block_lines + self._overlap
-
-    @property
-    def _block_lines(self) -> int:
-        return max(BLOCK_ENTRIES // self.shape[1], FEWEST_STEPS if self._overlap else 1)
+        return self.block_lines + self._overlap
 
     @property
     def _overlap(self) -> int:
@@ -57,7 +58,7 @@ class Filler:
 
     def spans(self, first: int = 0, last: int | None = None) -> Iterator[Span]:
         """The blocks that start among these lines."""
-        size, count = self._block_lines, self.shape[0]
+        size, count = self.block_lines, self.shape[0]
         for start in range(-(-first // size) * size, count if last is None else last, size):
             stop = min(start + size, count)
             window = slice(max(start - self._overlap, 0), min(stop + self._overlap, count))

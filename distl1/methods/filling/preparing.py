@@ -47,7 +47,10 @@ class Preparation:
                 arrays[field.name] = value
             else:
                 model[field.name] = value
-        how = {name: getattr(filler, name) for name in ("side", "shape", "time", "repair")}
+        how = {
+            name: getattr(filler, name)
+            for name in ("side", "shape", "block_lines", "time", "repair")
+        }
         notes = {"gap_model": model, "filler": how, "facts": self.facts}
         return Snapshot(progress=FILLING, arrays=arrays, notes=notes)
 
@@ -98,7 +101,12 @@ def prepare(
         report=report,
     )
     filler = Filler(
-        model=learned.model, side=side, shape=shape, time=time.side if time else None, repair=repair
+        model=learned.model,
+        side=side,
+        shape=shape,
+        block_lines=blocks.lines_in_a_block(shape[1], bool(times and times.of_lines)),
+        time=time.side if time else None,
+        repair=repair,
     )
     found = filler.estimate(sample.values, sample.weights, times)
     counts = engine.map(side, tasks.count, None, None).observed
