@@ -25,7 +25,7 @@ def to_snapshot(survey: Survey, state: State) -> Snapshot:
     }
     arrays = {f"{name}_{side}": it[side] for name, it in groups.items() if it for side in SIDES}
     if state.probes is not None:
-        arrays["extra_rows"] = state.probes
+        arrays["extra_rows"] = state.probes  # One such array is probes; two are `previous`.
     notes = {
         "stride": survey.stride,
         "magnitude": survey.magnitude,

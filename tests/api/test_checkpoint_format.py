@@ -19,6 +19,8 @@ JOBS = {
     "anneal": {"rank": 2, "center": "rows"},
     "sweep": {"rank": 2, "method": "dc"},
     "select": {"rank": "auto"},
+    "chosen": {"rank": "auto"},
+    "start": {"rank": 2},
 }
 GAPPY = np.where((ROWS == 9) | ((ROWS + 2 * COLUMNS) % 11 == 0), np.nan, X)
 JOBS_2 = {"rank": "auto", "center": "both", "scale": "columns", "time": "rows", "bounds": (-9, 99)}
@@ -28,7 +30,8 @@ JOBS_2 = {"rank": "auto", "center": "both", "scale": "columns", "time": "rows", 
 def test_a_checkpoint_of_version_1_goes_on(phase, tmp_path):
     shutil.unpack_archive(Path(__file__).with_name("checkpoints-v1.zip"), tmp_path)
     fit, iterations = resume(X, output=tmp_path / phase, **JOBS[phase])
-    assert iterations[0] == (1 if phase == "select" else 4)  # A choice of rank starts again.
+    assert iterations[0] == (1 if phase in ("select", "start") else 4)  # A choice starts again.
+    assert phase != "chosen" or len({trial.ridge for trial in fit.rank_curve}) > 1
     np.testing.assert_allclose(fit.reconstruct(), CLEAN, atol=1e-3)
 
 

@@ -10,14 +10,12 @@ import numpy as np
 from distl1.bounds import Bounds, outside
 from distl1.errors import InputError
 from distl1.methods.filling import screening, smoothing
+from distl1.methods.filling.check import Check
 from distl1.methods.filling.gaussian import Gaussian
 from distl1.methods.filling.model import GapModel, Times, time_order
 from distl1.methods.filling.neighbours import MOST_REFERENCES
 from distl1.methods.filling.standardizing import Standardizer
 from distl1.methods.filling.variational import learn_gaussian
-from distl1.methods.holdout import HeldOut
-from distl1.methods.interpolation import interpolate
-from distl1.methods.scaling import levels, medians
 
 _LOCALITIES = (1.0, 0.5, 0.0)
 _REDUNDANT = 3.0  # below this, lines count as independent
@@ -54,7 +52,7 @@ def learn(
     values = values[:, known]
     given = np.where(np.isnan(values), 0.0, 1.0 if weights is None else weights[:, known])
     times = times and times.of_features(known)
-    check = _Check(values, times, in_own_units, seed)
+    check = Check(values, times, in_own_units, seed)
     training = np.where(np.isnan(check.held.training), 0.0, given)
 
     # 1. With heavy-tailed noise: does the model do better once skewed features are evened out?
@@ -187,51 +185,3 @@ def _limits(values: np.ndarray) -> np.ndarray:
         recurs &= (signed == least).sum(axis=0) > 2
         ends.append(np.where(recurs, least, np.where(enough & (least >= 0), 0.0, -np.inf)))
     return np.array([ends[0], -ends[1]])
-
-
-class _Check:
-    """Scores predictions on the hidden entries."""
-
-    def __init__(
-        self, values: np.ndarray, times: Times | None, in_own_units: bool, seed: int
-    ) -> None:
-        self.held = HeldOut.of(values, seed, times and times.axis)
-        self.counted, self._times = np.ones(len(self.held.truth), bool), times
-        self._units = levels(values.T).units()[self.held.places] if in_own_units else 1.0
-
-    def count_only(self, entries: np.ndarray) -> None:
-        self.counted = self.held.at_hidden(entries)
-
-    def error(self, predicted: np.ndarray) -> float:
-        misses = self.held.misses(self.held.at_hidden(predicted)) / self._units
-        return float(misses[self.counted].mean()) if self.counted.any() else 0.0
-
-    def best(
-        self,
-        models: Iterable[GapModel],
-        predict: Callable[[GapModel], np.ndarray],
-        margin: float = 0.0,
-    ) -> GapModel:
-        """The first, unless another has an error that is lower by more than this share."""
-        first, *others = models
-        if not others:
-            return first
-        errors = [
-            (1 - margin) * self.error(predict(first)),
-            *(self.error(predict(it)) for it in others),
-        ]
-        return [first, *others][int(np.argmin(errors))]
-
-    def comparison(self, predicted: np.ndarray, training: np.ndarray) -> dict[str, float]:
-        if not self.counted.any():
-            return {}
-        typical, times = medians(training.T), self._times
-        others = {"median": typical}
-        if times and times.of_lines:
-            others["interpolation"] = interpolate(training, times.positions)
-        elif times:  # Then the lines are the series.
-            others["median"] = medians(training)[:, None]
-            others["interpolation"] = interpolate(training.T, times.positions).T
-        overall = np.nanmedian(training)
-        errors = {name: self.error(np.nan_to_num(it, nan=overall)) for name, it in others.items()}
-        return {"fill": self.error(predicted)} | errors

@@ -1,0 +1,159 @@
+"""Trial fits of a sample, scored on its hidden entries.
+
+One fit at a generous rank scores every lower rank too: the prior lets spare components die out,
+and the others come ordered by strength. The rank doubles only while it is nearly used up.
+"""
+
+from collections.abc import Generator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distl1.factors import Factors
+from distl1.methods.fitting import METHODS, states
+from distl1.methods.holdout import HeldOut
+from distl1.methods.in_memory import ArrayEngine
+from distl1.methods.interpolation import interpolate, interpolate_empty_steps
+from distl1.methods.problem import Problem
+from distl1.methods.sampling import Sample
+from distl1.methods.scaling import levels, medians
+from distl1.methods.survey import survey
+from distl1.panels import OTHER, SIDES, Engine, Side
+from distl1.records import Progress, Scaling, Settings, TimeAxis, Trial
+
+FIRST_RANK = 8
+_USED_UP = 0.75  # of the generous rank
+_WORTHWHILE = 0.01  # of the error: a smaller gain does not pay for more components
+_TRIAL_ROUNDS = 300
+
+
+class Candidate(NamedTuple):
+    """A fit of the training entries, with the long side as its rows."""
+
+    factors: Factors
+    misses: list[np.ndarray]  # on the hidden entries, with its first 1, 2, ... components
+
+
+class Turn(NamedTuple):
+    """Names a side of the matrix in the sample, whose rows are the long side, and back."""
+
+    long: Side
+
+    def __call__(self, side: Any) -> Side:
+        return side if self.long == "rows" else OTHER[side]
+
+
+class Trials:
+    """Fits of a sample's training entries. Sides are those of the sample."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        sample: Sample,
+        settings: Settings,
+        scale: Side | None,
+        time: TimeAxis | None,
+    ) -> None:
+        values, self._time, self._scaling = sample.values, None, None
+        if time and time.side == sample.side:
+            self._time = TimeAxis(side="rows", positions=time.positions[sample.lines])
+        elif time:
+            self._time = time._replace(side="columns")
+        if scale:
+            units = levels(values if scale == "rows" else values.T).units()
+            self._scaling = Scaling(side=scale, units=units)
+            values = values / (units[:, None] if scale == "rows" else units)
+        self._settings, self._weights = settings, sample.weights
+        self.held = HeldOut.of(values, settings.seed, self._time and SIDES.index(self._time.side))
+        self._engine = ArrayEngine(self.held.training, sample.weights, engine)
+        self._precision = sample.precision
+
+    def generous_rank(self) -> int:
+        """One that leaves half of the entries spare: cutting short an exact fit says little."""
+        observed = np.count_nonzero(~np.isnan(self.held.training))
+        return int(np.clip(observed // (2 * sum(self.held.training.shape)), 2, FIRST_RANK))
+
+    def fit(self, rank: int, centered: tuple[Side, ...]) -> Generator[Progress, None, Candidate]:
+        problem = Problem(
+            engine=self._engine,
+            survey=survey(self._engine),
+            method=replace(METHODS["robust"], max_iter=_TRIAL_ROUNDS),
+            rank=rank,
+            centered=centered,
+            ridge=self._settings.ridge,
+            seed=self._settings.seed,
+            scaling=self._scaling,
+        )
+        self._resolution = max(self._precision, 1e-11) * problem.survey.magnitude
+        for state in states(problem):
+            yield replace(state.progress, phase="select", detail=f"rank {rank}")
+        factors = state.factors
+        if self._time:
+            factors = interpolate_empty_steps(factors, self._time, problem.survey.seen)
+        held = self.held
+        offsets = factors.rows[rank:, held.lines] * factors.columns[rank:, held.places]
+        predicted = offsets.sum(axis=0)
+        misses = []
+        for j in range(rank):
+            predicted = predicted + factors.rows[j, held.lines] * factors.columns[j, held.places]
+            misses.append(self._misses(predicted))
+        return Candidate(factors=factors, misses=misses)
+
+    def grow(
+        self, candidate: Candidate, largest: int
+    ) -> Generator[Progress, None, tuple[Candidate, int]]:
+        """The fit and the rank that stand once doubling the generous rank no longer helps."""
+        rank = self.smallest_good_rank(candidate)
+        while _USED_UP * (generous := candidate.factors.rank) < rank and generous < largest:
+            larger = yield from self.fit(min(2 * generous, largest), candidate.factors.centered)
+            found = self.smallest_good_rank(larger)
+            if self._beats(candidate.misses[rank - 1], larger.misses[found - 1]):
+                break
+            candidate, rank = larger, found
+        return candidate, rank
+
+    def smallest_good_rank(self, candidate: Candidate) -> int:
+        best = min(candidate.misses, key=np.mean)
+        return next(k for k, it in enumerate(candidate.misses, 1) if not self._beats(best, it))
+
+    def error(self, candidate: Candidate, rank: int | str) -> float:
+        """At a given rank, or at the best."""
+        errors = [float(misses.mean()) for misses in candidate.misses]
+        return min(errors) if rank == "auto" else errors[-1]
+
+    def curve(self, candidate: Candidate) -> tuple[Trial, ...]:
+        return tuple(
+            Trial(rank=rank, ridge=self._settings.ridge, error=float(misses.mean()))
+            for rank, misses in enumerate(candidate.misses, 1)
+        )
+
+    def comparison(self, misses: np.ndarray, mixed: Side | None, turn: Turn) -> dict[str, float]:
+        """The error beside those of one-line alternatives, and again in each line's own units."""
+        held, training = self.held, self.held.training
+        others = {
+            f"{turn('rows')[:-1]} medians": medians(training)[:, None],
+            f"{turn('columns')[:-1]} medians": medians(training.T),
+        }
+        if self._time:
+            along = np.asarray if self._time.side == "rows" else np.transpose
+            others["interpolation"] = along(interpolate(along(training), self._time.positions))
+        overall = np.nanmedian(training)
+        found = {"fit": misses}
+        for name, matrix in others.items():
+            found[name] = self._misses(np.nan_to_num(held.at_hidden(matrix), nan=overall))
+        errors = {name: float(each.mean()) for name, each in found.items()}
+        if mixed and not self._scaling:
+            units = levels(training if mixed == "rows" else training.T).units()
+            units = units[held.lines if mixed == "rows" else held.places]
+            for name in ("fit", f"{turn(mixed)[:-1]} medians"):
+                errors[f"{name}, scaled"] = float(np.mean(found[name] / units))
+        return errors
+
+    def _misses(self, predicted: np.ndarray) -> np.ndarray:
+        misses = self.held.misses(predicted)
+        return misses if self._weights is None else misses * self.held.at_hidden(self._weights)
+
+    def _beats(self, misses: np.ndarray, others: np.ndarray) -> bool:
+        resolution = self._resolution + _WORTHWHILE * float(np.median(misses))
+        return self.held.beats(misses, others, resolution)
