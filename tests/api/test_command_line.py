@@ -10,6 +10,7 @@ import time
 import warnings
 
 import dask
+import distributed  # noqa: F401  Imported inside `dask.config.set`, it would lose its defaults.
 import numpy as np
 import psutil
 import pytest
