@@ -2,19 +2,21 @@
 
 import contextlib
 import io
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
-from distl1.errors import InputError, require
+from distl1.errors import InputError, InputWarning, MissingExtra, require
 from distl1.inputs.encoding import Encoding
 from distl1.inputs.labels import Coordinate
 from distl1.inputs.layout import Layout, Metadata
 from distl1.inputs.stored_array import StoredArray
-from distl1.readers.image_decoding import TIFF_MAGIC, picture_attrs
+from distl1.readers.image_decoding import TIFF_MAGIC, needs_pillow, open_tiff, picture_attrs
 from distl1.readers.input_file import InputFile
 from distl1.readers.lazy_arrays import Box, Concatenated, Rearranged
 from distl1.storage import locations
@@ -24,6 +26,8 @@ _ADDED_ENDINGS = (".aux.xml", ".msk")
 _WORLD_ENDINGS = (".tfw", ".tifw", ".wld")
 SIDECAR_ENDINGS = (*_ADDED_ENDINGS, *_WORLD_ENDINGS, ".ovr", ".prj")
 _NAME = "/input/image.tif"
+# As GDAL writes them into a TIFF's tag, and into an .aux.xml.
+_BAND_NUMBER = re.compile(r'(?:role="|<)(scale|offset|nodatavalues?)\b[^>]*>([^<]+)<', re.I)
 
 
 def sidecars(location: str) -> dict[str, str]:
@@ -36,6 +40,46 @@ def sidecars(location: str) -> dict[str, str]:
     options = locations.options_of(location)
     found = {ending: locations.with_options(name, options) for ending, name in names.items()}
     return {ending: name for ending, name in found.items() if locations.exists(name)}
+
+
+def is_readable() -> bool:
+    return find_spec("rasterio") is not None
+
+
+def accept_as_pictures(places: list[str], *, bands_as_columns: bool) -> None:
+    """Without rasterio, pass the files whose pixels are their values, and say what is lost."""
+    for place in places:
+        if feature := "several bands" if bands_as_columns else _feature_for_gdal(place):
+            raise MissingExtra(
+                f"{locations.redact(place)} is a GeoTIFF with {feature}, which needs rasterio: "
+                "install distl1 with its 'geo' extra (in a clone: pip install '.[geo]')"
+            )
+    note = (
+        "without distl1's 'geo' extra a GeoTIFF is read as a plain picture: its projection and "
+        "coordinates are lost, and the grids of several files are not compared"
+    )
+    warnings.warn(note, InputWarning, stacklevel=2)
+
+
+def _feature_for_gdal(location: str) -> str | None:
+    """What makes the values differ from the pixels of a picture, if anything does."""
+    beside = sidecars(location)
+    with InputFile(location).open() as stream, open_tiff(stream) as tiff:
+        if ".msk" in beside or any(page.keyframe.is_mask for page in tiff.pages):
+            return "a mask"
+        if needs_pillow(tiff.pages[0]):
+            return "a palette or CMYK colours"
+        described = str(tiff.pages[0].tags.valueof("GDAL_METADATA", ""))
+    if ".aux.xml" in beside:
+        with InputFile(beside[".aux.xml"]).open() as stream:
+            described += stream.read().decode(errors="replace")
+    for name, number in _BAND_NUMBER.findall(described):
+        neutral = {"scale": 1, "offset": 0}.get(name.lower())
+        if neutral is None:
+            return "a nodata value in its .aux.xml"
+        if float(number) != neutral:
+            return "a scale or an offset"
+    return None
 
 
 def open_file(file: InputFile, *, bands_last: bool = False) -> StoredArray:

@@ -31,12 +31,19 @@ SUFFIXES |= {".pgm", ".ppm", ".pbm", ".pnm"}
 def open_many(files: dict[str, str], *, legacy: bool) -> StoredArray | None:
     """One column for each file, by name. None if they are stacks or GeoTIFFs, not pictures."""
     names, places = list(files), list(files.values())
-    if not legacy and _needs_own_reader(places[0], _inspect(places[0])):
+    by_gdal = not legacy and geotiff.is_readable()
+    if by_gdal and _needs_own_reader(places[0], _inspect(places[0])):
         return None
     with ThreadPoolExecutor(16 if locations.is_url(places[0]) else 1) as pool:
         headers = list(pool.map(_inspect, places))
-    if not legacy and any(header.geo or header.frames > 1 for header in headers):
+    if not legacy and any(header.frames > 1 or (header.geo and by_gdal) for header in headers):
         return None
+    if not (legacy or by_gdal):
+        pairs = zip(places, headers, strict=True)
+        if located := [place for place, header in pairs if _needs_own_reader(place, header)]:
+            if len({header.missing for header in headers}) > 1:  # Each has its own nodata.
+                return None
+            geotiff.accept_as_pictures(located, bands_as_columns=False)
     array = _Pictures(places, headers, _common(names, headers))
     coords = {"image": Coordinate(dims=("image",), values=np.array(names, object))}
     series = Series(dim="image", names=tuple(names), lengths=(1,) * len(names), stacked=True)
@@ -61,7 +68,10 @@ def open_file(file: InputFile, *, legacy: bool, in_series: bool) -> StoredArray:
         if header.frames > 1 and suffix(file.location) in TIFF_SUFFIXES and not legacy:
             stack = hyperstacks.inspect(stream, header)
     if header.frames == 1 and _needs_own_reader(file.location, header) and not legacy:
-        return geotiff.open_file(file, bands_last=in_series)
+        if geotiff.is_readable():
+            return geotiff.open_file(file, bands_last=in_series)
+        bands = header.channels > 1 and not in_series
+        geotiff.accept_as_pictures([file.location], bands_as_columns=bands)
     reordered = stack is not None and bool(stack.pages)
     frames = _Frames(file, header._replace(pages=stack.pages) if stack and reordered else header)
     encoding = Encoding(missing=header.missing)

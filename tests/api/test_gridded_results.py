@@ -1,5 +1,6 @@
 """Stored results and imports of gridded inputs, from this release and from 0.1."""
 
+import json
 import pickle
 import shutil
 import warnings
@@ -11,6 +12,7 @@ import xarray as xr
 
 import distl1
 from distl1.inputs.layout import Layout
+from tests.api.helpers import files_in
 from tests.grids import CUBE, ocean, save_what_0_1_misread
 from tests.sources import restored, same
 
@@ -39,6 +41,23 @@ def test_a_result_of_0_1_sees_its_input_as_it_was_fitted(tmp_path, name):
             assert abs(fit.residual()).sum().compute() == pytest.approx(fit.objective, 1e-3, 1e-3)
     fit.export(tmp_path / "out.nc", "imputed")
     same(xr.load_dataarray(tmp_path / "out.nc"), AS_0_1_READ_IT[name])
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"), [("hyperstack.tif", "shape was"), ("scaled.tif", "the data .* differs")]
+)
+def test_a_fit_of_0_1_is_not_resumed_on_another_reading(tmp_path, name, cause):
+    save_what_0_1_misread(tmp_path)
+    shutil.unpack_archive(Path(__file__).with_name("misread-by-0.1.zip"), tmp_path)
+    output = tmp_path / f"{name}.zarr"
+    header = json.loads((output / "zarr.json").read_text())
+    job = header["attributes"]["distl1_result"]
+    job["complete"] = False
+    (output / "zarr.json").write_text(json.dumps(header))
+    before = files_in(output)
+    with pytest.raises(distl1.InputError, match=f"cannot resume .*: {cause}"):
+        distl1.factorize(tmp_path / name, **job["settings"], output=output, resume=True)
+    assert files_in(output) == before
 
 
 def test_a_layout_pickled_by_0_1_opens():

@@ -9,7 +9,7 @@ import rasterio
 import tifffile
 from rasterio.enums import ColorInterp
 
-from distl1.errors import InputError, JobError, MissingExtra
+from distl1.errors import InputError, InputWarning, JobError, MissingExtra
 from distl1.readers import open_source
 from tests.grids import CUBE, TRANSFORM, save_geotiff
 from tests.sources import ALL, columns, numbers, read, restored, same
@@ -120,7 +120,7 @@ def test_a_file_that_is_cut_short(tmp_path):
         open_source(path).read(ALL, ALL)
 
 
-def test_only_a_geotiff_needs_the_extra(tmp_path, monkeypatch):
+def test_only_the_bands_of_a_geotiff_need_the_extra(tmp_path, monkeypatch):
     save_geotiff(tmp_path / "geo.tif", BANDS)
     tifffile.imwrite(
         tmp_path / "plain.tif", BANDS, photometric="minisblack", planarconfig="separate"
@@ -129,3 +129,54 @@ def test_only_a_geotiff_needs_the_extra(tmp_path, monkeypatch):
     same(read(tmp_path / "plain.tif"), columns(BANDS))
     with pytest.raises(MissingExtra, match="'geo' extra"):
         open_source(tmp_path / "geo.tif")
+
+
+@pytest.mark.parametrize("case", ["one band", "nodata", "bands", "alpha", "cloud-optimised"])
+def test_without_rasterio_pixels_that_are_the_values_are_read(tmp_path, monkeypatch, case):
+    bands, options = (CASES | {"nodata": (BANDS[0], {"nodata": 7, "set": {"scales": [1]}})})[case]
+    paths = [save_geotiff(tmp_path / name, bands, **options) for name in ("a.tif", "b.tif")]
+    expected = by_rasterio(paths[0])
+    monkeypatch.setitem(sys.modules, "rasterio", None)
+    with pytest.warns(InputWarning, match="'geo' extra.*projection") as notes:
+        same(read(tmp_path), columns([np.moveaxis(expected, 0, -1)] * 2))
+    assert len(notes) == 1
+    if len(expected) == 1:
+        with pytest.warns(InputWarning, match="'geo' extra.*projection"):
+            same(read(paths[0]), expected[0])
+
+
+def test_without_rasterio_each_file_keeps_its_own_nodata(tmp_path, monkeypatch):
+    for nodata in (1, 2):
+        save_geotiff(tmp_path / f"{nodata}.tif", np.int16([[1, 2]]), nodata=nodata)
+    monkeypatch.setitem(sys.modules, "rasterio", None)
+    with pytest.warns(InputWarning, match="'geo' extra"):
+        same(read(tmp_path), [[np.nan, 1], [2, np.nan]])
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"set": {"scales": [0.01]}}, "a scale"),
+        ({"set": {"offsets": [5]}}, "an offset"),
+        ({"set": {"scales": [2]}, "PROFILE": "BASELINE"}, "a scale"),
+        ({"mask": SEEN}, "a mask"),
+        ({"photometric": "palette"}, "a palette"),
+    ],
+)
+def test_without_rasterio_a_misreading_is_refused(tmp_path, monkeypatch, options, cause):
+    save_geotiff(tmp_path / "a.tif", np.uint8(BANDS[0]))
+    path = save_geotiff(tmp_path / "b.tif", np.uint8(BANDS[0]), **options)
+    monkeypatch.setitem(sys.modules, "rasterio", None)
+    for given in (path, tmp_path):
+        with pytest.raises(MissingExtra, match=f"b.tif .*{cause}.*'geo' extra"):
+            open_source(given)
+
+
+def test_without_rasterio_nodata_in_a_sidecar_is_refused(tmp_path, monkeypatch):
+    path = save_geotiff(tmp_path / "a.tif", BANDS[0])
+    band = '<PAMRasterBand band="1"><NoDataValue>7</NoDataValue></PAMRasterBand>'
+    (tmp_path / "a.tif.aux.xml").write_text(f"<PAMDataset>{band}</PAMDataset>")
+    same(read(path), np.where(BANDS[0] == 7, np.nan, BANDS[0]))
+    monkeypatch.setitem(sys.modules, "rasterio", None)
+    with pytest.raises(MissingExtra, match="a nodata value"):
+        open_source(path)
