@@ -37,6 +37,16 @@ def aligned(mask: StoredArray, values: StoredArray) -> StoredArray:
             raise InputError(
                 f"the mask and the data have different labels along {dim!r}: reindex the mask"
             )
+    if apart := [
+        dim
+        for own_dim, dim in _pairs(own, data, axes)
+        if _lies_elsewhere(own.coords.get(own_dim), data.coords.get(dim))
+    ]:
+        note = (
+            f"the mask has other coordinates than the data along {', '.join(map(repr, apart))}: "
+            "it is applied by position, so check that it is for this grid"
+        )
+        warnings.warn(note, InputWarning, stacklevel=2)
     in_order = own.shape == data.shape and axes == _in_order(own.shape)
     if mask.imported and not (in_order and own.sample_axis == data.sample_axis):
         if not (len(own.shape) == 2 and own.sample_axis == 1):
@@ -135,6 +145,13 @@ def _conflict(mask: Coordinate | None, data: Coordinate | None) -> bool:
         ours, theirs = (replace(c, values=np.sort(c.values)) for c in (mask, data))
         return ours.agrees_with(theirs) or bool(np.isin(mask.values, data.values).any())
     return bool(set(map(str, mask.values.tolist())) & set(map(str, data.values.tolist())))
+
+
+def _lies_elsewhere(mask: Coordinate | None, data: Coordinate | None) -> bool:
+    """Whether both have places, and these differ. A mask may well be from other days."""
+    if mask is None or data is None or mask.is_time or data.is_time:
+        return False
+    return mask.values.dtype.kind == data.values.dtype.kind == "f" and not mask.agrees_with(data)
 
 
 def _broadcast(mask: StoredArray, axes: Axes, data: Layout, shared: bool) -> StoredArray:

@@ -87,6 +87,8 @@ def open_file(file: InputFile, *, bands_last: bool = False) -> StoredArray:
     folder = _Folder(file)
     with folder.opened() as dataset:
         bands = [i for i in dataset.indexes if dataset.colorinterp[i - 1].name != "alpha"]
+        for alpha in set(dataset.indexes) - set(bands):
+            _warn_if_measured(dataset, alpha)
         stored = _stored_bands(file, folder, dataset, bands)
         layout = _layout(
             dataset,
@@ -113,6 +115,17 @@ def open_file(file: InputFile, *, bands_last: bool = False) -> StoredArray:
         sample_dim=band_dim if len(bands) > 1 else None,
         locations=(file.location, *(sidecar.location for sidecar in folder.sidecars.values())),
     )
+
+
+def _warn_if_measured(dataset: Any, alpha: int) -> None:
+    """GDAL marks the fourth of four 8-bit bands as alpha by default, also near infrared."""
+    middle = tuple((max(size // 2 - 32, 0), min(size // 2 + 32, size)) for size in dataset.shape)
+    if len(np.unique(dataset.read(alpha, window=middle))) > 2:
+        note = (
+            f"band {alpha} of the GeoTIFF is marked as alpha, so it is left out and its zeros are "
+            "gaps. If it holds data, set its colour interpretation to undefined"
+        )
+        warnings.warn(note, InputWarning, stacklevel=2)
 
 
 def _stored_bands(

@@ -180,3 +180,12 @@ def test_without_rasterio_nodata_in_a_sidecar_is_refused(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "rasterio", None)
     with pytest.raises(MissingExtra, match="a nodata value"):
         open_source(path)
+
+
+def test_a_band_of_data_that_is_marked_as_alpha_is_named(tmp_path):
+    path = save_geotiff(tmp_path / "a.tif", np.uint8(BANDS[:4]))
+    with pytest.warns(InputWarning, match="band 4 .* alpha"):
+        same(read(path), columns(BANDS[:3]))
+    with rasterio.open(path, "r+") as file:
+        file.colorinterp = [*ALPHA[:3], ColorInterp.undefined]
+    same(read(path), columns(BANDS[:4]))

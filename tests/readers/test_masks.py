@@ -90,3 +90,10 @@ def test_a_mask_on_another_grid_is_refused():
     ]:
         with pytest.raises(InputError, match=cause):
             open_source(data, mask)
+
+
+def test_a_mask_from_elsewhere_is_said_to_be():
+    data = ocean().sst
+    sea = data.isel(time=0, drop=True) > 9
+    with pytest.warns(InputWarning, match="other coordinates than the data along 'lat':"):
+        same(read(data, sea.assign_coords(lat=sea.lat + 100.5)), read(data, sea))
