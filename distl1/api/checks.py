@@ -71,6 +71,8 @@ def time_axis(time: str | None, layout: Layout) -> TimeAxis | None:
         return None
     if time not in (sides := sides_by_name(layout)):
         advice = ", or pass it as sample_dim too" * (time in layout.dims)
+        if layout.kind == "table" and time in (layout.line_labels("column") or ()):
+            advice = ". It is a column of numbers: make it the index, or one of --label-columns"
         names = ", ".join(map(repr, list(sides)[:12]))
         raise InputError(f"time={time!r} is no side of the matrix: give one of {names}{advice}")
     side, dim = sides[time]

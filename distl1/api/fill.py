@@ -28,7 +28,7 @@ from distl1.methods.filling import preparing
 from distl1.methods.filling.blocks import Filler, Span, fill_panel
 from distl1.methods.filling.preparing import FILLING, Preparation
 from distl1.methods.filling.smoothing import usual_step
-from distl1.options import Settings
+from distl1.options import ReadOptions, Settings
 from distl1.options.checks import conform
 from distl1.panels import SIDES
 from distl1.readers import open_source
@@ -36,6 +36,8 @@ from distl1.records import Progress, TimeAxis
 from distl1.storage import locations
 
 log = logging.getLogger("distl1")
+
+_CLEARLY_WORSE = 1.1
 
 
 def fill(
@@ -100,6 +102,8 @@ def fill(
     48.0
     """
     settings = Settings.checked({"rank": "auto", "time": time, "bounds": bounds, "seed": seed})
+    if unknown := ", ".join(read_options.keys() - ReadOptions.definitions().keys()):
+        raise TypeError(f"fill() chooses its own model, and has no argument {unknown}")
     repair = conform("repair", repair, bool)
     resources, reporter = (
         Resources.checked(client, memory_limit, scratch),
@@ -162,7 +166,7 @@ def fill(
     summary = (
         describe_input(source, output) | {"time": filler.time, "repair": repair} | prepared.facts
     )
-    _tell_of(summary)
+    _tell_of(summary, settings.bounds)
     if report is not None:
         from distl1.api.report import write_page
         from distl1.display.report import fill_page
@@ -281,17 +285,17 @@ def _filled_block(filler: Filler, span: Span, values: np.ndarray, *rest: Any) ->
         return filler.fill(span, contiguous(values), *rest)
 
 
-def _tell_of(summary: dict[str, Any]) -> None:
-    errors = summary["held_out"] or {}
-    if errors:
+def _tell_of(summary: dict[str, Any], bounds: Bounds | None) -> None:
+    notes = []
+    if errors := summary["held_out"]:
         listed = ", ".join(f"{name} {error:.4g}" for name, error in errors.items())
         log.info("mean absolute error on hidden entries: %s", listed)
-    counts = {side: summary[f"{side}_left_empty"] for side in SIDES}
-    if empty := [
-        f"{counts[s]} of {n} {s}" for s, n in zip(SIDES, summary["shape"], strict=True) if counts[s]
-    ]:
-        warnings.warn(
-            f"{' and '.join(empty)} have nothing observed: they stay NaN",
-            InputWarning,
-            stacklevel=3,
-        )
+        best = min(errors, key=errors.get)
+        if errors["fill"] > _CLEARLY_WORSE * errors[best] > 0 and summary["held_out_entries"] > 100:
+            notes.append(f"on hidden entries the {best} predicts better than the model: {listed}")
+    counts = zip(SIDES, (summary[f"{s}_left_empty"] for s in SIDES), summary["shape"], strict=True)
+    if empty := [f"{count} of {size} {side}" for side, count, size in counts if count]:
+        where = " within the bounds" if bounds else ""
+        notes.append(f"{' and '.join(empty)} have nothing observed{where}: their gaps stay NaN")
+    for note in notes:
+        warnings.warn(note, InputWarning, stacklevel=3)

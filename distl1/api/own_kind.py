@@ -1,5 +1,6 @@
 """Give a filled matrix back as the kind of object that the input was."""
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from distl1.writers.tables.frames import frame_like
 
 
 def is_single_series(X: Any) -> bool:
+    if isinstance(X, list | tuple):
+        return all(isinstance(item, numbers.Real) for item in X)
     return len(getattr(X, "shape", ())) == 1
 
 
@@ -17,7 +20,9 @@ def as_column(series: Any) -> Any:
     """One series as a matrix of one column."""
     if hasattr(series, "to_frame"):
         return series.to_frame()
-    return series.expand_dims("_series", -1) if hasattr(series, "expand_dims") else series[:, None]
+    if hasattr(series, "expand_dims"):
+        return series.expand_dims("series", -1)
+    return (series if hasattr(series, "dask") else np.asanyarray(series))[:, None]
 
 
 def from_column(series: Any, column: Any) -> Any:

@@ -10,7 +10,7 @@ from distl1.methods import tasks
 from distl1.panels import SIDES, Engine, Item, Named, Panel, Result, Side, join
 from distl1.records import Scaling
 
-_FEWEST_FOR_SPREAD = 8  # observations
+_FEWEST_FOR_SPREAD = 8  # observations, or most of a shorter line
 _MIXED_UNITS = 20.0  # the ratio between the lines' upper and lower deciles of spread
 
 
@@ -19,10 +19,15 @@ class Levels(NamedTuple):
     spread: np.ndarray  # its MAD, or its mean absolute deviation if most of it is one value
     observed: np.ndarray
 
+    def has_spread(self) -> np.ndarray:
+        """The lines that show enough of their spread. One corner of a picture does not."""
+        fewest = np.clip(2 * self.observed.max() // 3, 3, _FEWEST_FOR_SPREAD)
+        return (self.observed >= max(fewest, np.median(self.observed) / 4)) & (self.spread > 0)
+
     def units(self) -> np.ndarray:
         """A positive unit for each line. One that shows too little of its spread borrows it."""
         size, spread = np.nan_to_num(abs(self.median)), np.nan_to_num(self.spread)
-        known = (self.observed >= _FEWEST_FOR_SPREAD) & (spread > 0)
+        known = self.has_spread()
         sized = known & (size > 0)
         share = min(np.median(spread[sized] / size[sized]), 1.0) if sized.any() else 0.0
         units = np.where(known, spread, np.maximum(spread, share * size))
@@ -31,7 +36,7 @@ class Levels(NamedTuple):
 
     def unevenness(self) -> float:
         """How many times the larger lines' spread is the smaller lines'."""
-        spread = self.spread[(self.observed >= _FEWEST_FOR_SPREAD) & (self.spread > 0)]
+        spread = self.spread[self.has_spread()]
         if len(spread) < 2:
             return 1.0
         low, high = (

@@ -72,6 +72,11 @@ def test_a_single_series_follows_its_neighbours(kind):
     np.testing.assert_allclose(np.asarray(filled), truth, atol=0.01)
 
 
+def test_a_list_and_a_zarr_array_are_series_too():
+    for series in ([1, np.nan, 3], zarr.array(np.array([1, np.nan, 3]))):
+        np.testing.assert_allclose(distl1.fill(series), [1, 2, 3])
+
+
 def test_labelled_time_is_found_and_uneven_empty_steps_follow_it():
     days = np.cumsum(np.random.default_rng(0).integers(1, 5, 60))
     truth = 5 + np.outer(days, [1.0, -2.0, 0.5, 3.0])

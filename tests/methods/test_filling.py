@@ -143,3 +143,45 @@ def test_the_wrong_cells_of_the_cars_are_repaired(real_data):
     assert (repaired.Weight[cars.Weight == 210] > 600).all()
     assert (repaired.Acceleration[cars.Acceleration == 0] > 4).all()
     assert (repaired.fillna(0) != cars.fillna(0))[cars.notna()].sum().sum() < 40
+
+
+STEPS = np.arange(600)[:, None]
+EVENTS = {
+    "floods": 1 + 30 * np.exp(-(((STEPS - [100, 250, 400]) / 25) ** 2)),
+    "level shift": 20.0 * (STEPS > 500),
+    "growth": np.exp(STEPS / 60),
+}
+
+
+@pytest.mark.parametrize("course", EVENTS.values(), ids=EVENTS)
+def test_events_in_a_series_are_no_outliers_but_a_stuck_sensor_is(course):
+    rng = np.random.default_rng(0)
+    truth = course + rng.normal(0, 0.05, course.shape)
+    X = np.where(rng.random(truth.shape) < 0.15, np.nan, truth)
+    interpolated = interpolate(X, STEPS[:, 0])
+    assert miss(distl1.fill(X, "rows"), X, truth) < 1.3 * miss(interpolated, X, truth)
+    X[20:30, 0] = -999
+    assert abs(distl1.fill(X, "rows", repair=True) - truth)[10:40].max() < 1
+
+
+@seeds
+def test_a_small_wide_table_in_mixed_units(seed):
+    rng = np.random.default_rng(seed)
+    truth = (rng.normal(size=(8, 2)) @ rng.normal(size=(2, 12)) + 5) * 10 ** rng.uniform(-2, 3, 12)
+    X = np.where(rng.random(truth.shape) < 0.2, np.nan, truth)
+    assert miss(distl1.fill(X), X, truth) < 1.05 * miss(np.nanmedian(X, axis=0), X, truth)
+
+
+def test_a_day_with_one_clear_patch():
+    rng, (day, y, x) = np.random.default_rng(0), np.mgrid[:30, :20, :24]
+    truth = 290 + y / 4 + np.sin(day / 5) * (1 + x / 10) + rng.normal(0, 0.05, x.shape)
+    X = np.where((rng.random(x.shape) < 0.3) | (day == 20), np.nan, truth)
+    X[20, 8:13, 8:13] = truth[20, 8:13, 8:13]
+    assert abs(distl1.fill(X, "columns") - truth)[20].mean() < 0.15
+
+
+def test_sparse_counts_are_filled_as_well_as_by_their_medians():
+    rng = np.random.default_rng(0)
+    truth = 1.0 * rng.poisson(np.exp(rng.normal(size=(300, 2)) @ rng.normal(size=(2, 20)) - 1.5))
+    X = np.where(rng.random(truth.shape) < 0.2, np.nan, truth)
+    assert miss(distl1.fill(X), X, truth) < 1.05 * miss(np.nanmedian(X, axis=0), X, truth)

@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from distl1.methods.filling.model import GapModel, Times
+from distl1.methods.filling.model import Times
 from distl1.methods.holdout import HeldOut
 from distl1.methods.interpolation import interpolate
 from distl1.methods.scaling import levels, medians
+from distl1.panels import Item
 
 
 class Check:
@@ -18,6 +19,7 @@ class Check:
     ) -> None:
         self.held = HeldOut.of(values, seed, times and times.axis)
         self.counted, self._times = np.ones(len(self.held.truth), bool), times
+        self.in_own_units = in_own_units
         self._units = levels(values.T).units()[self.held.places] if in_own_units else 1.0
 
     def count_only(self, entries: np.ndarray) -> None:
@@ -29,10 +31,10 @@ class Check:
 
     def best(
         self,
-        models: Iterable[GapModel],
-        predict: Callable[[GapModel], np.ndarray],
+        models: Iterable[Item],
+        predict: Callable[[Item], np.ndarray],
         margin: float = 0.0,
-    ) -> GapModel:
+    ) -> Item:
         """The first, unless another has an error that is lower by more than this share."""
         first, *others = models
         if not others:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,7 @@ _BATCHES = 32  # few, so that each spans several rows of a picture
 # Of the error: what the bolder model must gain, as it extrapolates worse than the check can see.
 _UNSKEWING_MARGIN, _REDUNDANCY_MARGIN = 0.03, 0.1
 _REVERSIONS = (None, 1.0, 0.1, 0.01, 0.001)
+_SNAP_WIDTHS = (0.25, 0.75)  # of the spread of a feature's other values
 _FEWEST_REFERENCES = 8
 _FEWEST_STEPS = 8  # observed changes of a feature, to learn their size from
 _FEWEST_FOR_LIMITS = 20  # observations
@@ -53,77 +54,98 @@ def learn(
     given = np.where(np.isnan(values), 0.0, 1.0 if weights is None else weights[:, known])
     times = times and times.of_features(known)
     check = Check(values, times, in_own_units, seed)
-    training = np.where(np.isnan(check.held.training), 0.0, given)
+    shown = ~np.isnan(check.held.training)
 
-    # 1. With heavy-tailed noise: does the model do better once skewed features are evened out?
-    screens = (
-        _screening(values, training, known, make(values), partial(report, "finding outliers"))
+    # 1. Find the outliers under heavy-tailed noise, with and without evening out skewed features.
+    finding = partial(report, "finding outliers")
+    screened = [
+        _screened(values, given, shown, known, make(values), times, finding)
         for make in (Standardizer.linear, Standardizer.unskewing)
-    )
-    model = check.best(
-        screens,
-        lambda it: it.predict(*_without_outliers(it, values, training, times), None),
-        _UNSKEWING_MARGIN,
-    )
+    ]
+    check.count_only((screened[0].given > 0) | (screened[1].given > 0))
 
-    # 2. Set the outliers aside, and learn from the rest as Gaussian data.
-    standard, given = _without_outliers(model, values, given, times)
-    training, model = np.where(training > 0, given, 0.0), replace(model, bounds=bounds)
-    check.count_only(given > 0)
-    tick = partial(report, "choosing the model")
-    model = _refitted(model, standard, training, times, tick)
-    # Neighbouring pixels err together, so a day that shows one corner says little of the rest.
-    redundancy = _redundancy(model.levels, standard, training)
-    if redundancy > _REDUNDANT and not (in_own_units or (times and times.of_lines)):
-        prudent = _refitted(replace(model, redundancy=redundancy), standard, training, times, tick)
-        model = check.best(
-            [prudent, model], lambda it: it.predict(standard, training, None), _REDUNDANCY_MARGIN
-        )
+    # 2. Learn each of the two from the other entries, and keep the better.
+    choosing = partial(report, "choosing the model")
+    tuned = [it._replace(model=_tuned(it, shown, times, check, choosing)) for it in screened]
+    best = check.best(
+        tuned, lambda it: it.model.predict(it.standard, it.given * shown, times), _UNSKEWING_MARGIN
+    )
+    model, standard, given, _ = best
+    training = np.where(given * shown > 0, values, np.nan)
+    held_out = check.comparison(model.predict(standard, given * shown, times), training)
 
-    # 3. How much to lean on similar lines, on time, and on each feature's floor and ceiling.
-    choices: dict[str, Iterable[object]] = {
-        "locality": _LOCALITIES if len(model.references) >= _FEWEST_REFERENCES else [0.0],
-        "reversion": _REVERSIONS if times and (model.steps or not times.of_lines) else [None],
-        "limits": [_limits(np.where(given > 0, values, np.nan)), None],
-    }
-    for name, options in choices.items():
-        report("choosing the model")
-        candidates = [replace(model, **{name: option}) for option in options]  # type: ignore[arg-type]
-        model = check.best(candidates, lambda it: it.predict(standard, training, times))
-    held_out = check.comparison(
-        model.predict(standard, training, times), np.where(training > 0, values, np.nan)
+    # 3. Learn that again from all entries.
+    times = times if model.reversion else None
+    model = _refitted(model, standard, given, times, partial(report, "learning"))
+    return Learned(
+        model=replace(model, bounds=bounds), held_out=held_out, hidden=int(check.counted.sum())
     )
 
-    # 4. Learn the chosen model again from all entries.
-    model = _refitted(
-        model, standard, given, times if model.reversion else None, partial(report, "learning")
-    )
-    return Learned(model=model, held_out=held_out, hidden=int(check.counted.sum()))
+
+class _Candidate(NamedTuple):
+    model: GapModel
+    standard: np.ndarray  # the values, as its standardizer has them
+    given: np.ndarray  # their weights, with 0 for the outliers
+    limits: np.ndarray  # of the others
 
 
-def _screening(
+def _screened(
     values: np.ndarray,
     given: np.ndarray,
+    shown: np.ndarray,
     known: np.ndarray,
     standardizer: Standardizer,
+    times: Times | None,
+    tick: Callable[[], None],
+) -> _Candidate:
+    standard = standardizer.forward(values)
+    screen = learn_gaussian(standard, given * shown, tick, robust=True)
+    screen = screen._replace(noise=np.maximum(screen.noise, screening.least_noise(standard)))
+    scores = screening.outlier_scores(screen, standard, given, times and times.axis)
+    model = GapModel(
+        known=known,
+        standardizer=standardizer,
+        screen=screen,
+        levels=screen,
+        references=standard[:0],
+    )
+    given = np.where(scores > 1, 0.0, given)
+    limits = _limits(np.where(given > 0, values, np.nan))
+    return _Candidate(model=model, standard=standard, given=given, limits=limits)
+
+
+def _tuned(
+    candidate: _Candidate,
+    shown: np.ndarray,
+    times: Times | None,
+    check: Check,
     tick: Callable[[], None],
 ) -> GapModel:
-    standard = standardizer.forward(values)
-    screen = learn_gaussian(standard, given, tick, robust=True)
-    screen = screen._replace(noise=np.maximum(screen.noise, screening.least_noise(standard)))
-    nothing = np.empty((0, values.shape[1]))
-    return GapModel(
-        known=known, standardizer=standardizer, screen=screen, levels=screen, references=nothing
-    )
+    standard, training = candidate.standard, candidate.given * shown
+    model = _refitted(candidate.model, standard, training, times, tick)
 
+    def predict(model: GapModel) -> np.ndarray:
+        tick()
+        return model.predict(standard, training, times)
 
-def _without_outliers(
-    model: GapModel, values: np.ndarray, given: np.ndarray, times: Times | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The standardised values, and their weights with 0 for the outliers."""
-    standard = model.standardizer.forward(values)
-    scores = screening.outlier_scores(model.screen, standard, given, times and times.axis)
-    return standard, np.where(scores > 1, 0.0, given)
+    # Neighbouring pixels err together, so a day that shows one corner says little of the rest.
+    redundancy = _redundancy(model.levels, standard, training)
+    if redundancy > _REDUNDANT and not (check.in_own_units or (times and times.of_lines)):
+        prudent = _refitted(replace(model, redundancy=redundancy), standard, training, times, tick)
+        model = check.best([prudent, model], predict, _REDUNDANCY_MARGIN)
+
+    # How much to lean on similar lines, on time, on the commonest value of counts and flags, and
+    # on each feature's floor and ceiling.
+    sticky = np.sqrt(screening.least_noise(standard))
+    choices: dict[str, Iterable[Any]] = {
+        "locality": _LOCALITIES if len(model.references) >= _FEWEST_REFERENCES else [0.0],
+        "reversion": _REVERSIONS if times and (model.steps or not times.of_lines) else [None],
+        "snap": [None, *(width * sticky for width in _SNAP_WIDTHS if sticky.any())],
+        "limits": [candidate.limits, None],
+    }
+    for name, options in choices.items():
+        model = check.best([replace(model, **{name: option}) for option in options], predict)
+    return model
 
 
 def _refitted(

@@ -46,6 +46,7 @@ class GapModel:
     locality: float = 0.0  # how far a line's mean moves to that of its nearest references
     steps: Gaussian | None = None  # of the change from one line to the next, if they are times
     reversion: float | None = None  # see `smoothing`; None if time does not help
+    snap: np.ndarray | None = None  # within this of a feature's median, an estimate becomes it
     limits: np.ndarray | None = None  # the floor and the ceiling of each feature
     bounds: Bounds | None = None
 
@@ -81,6 +82,8 @@ class GapModel:
         completed = np.where(seen, standard, self.levels.complete(standard, given, mean))
         if times:
             completed = self._along_time(completed, seen, np.broadcast_to(mean, seen.shape), times)
+        if self.snap is not None:
+            completed = np.where(~seen & (abs(completed) < self.snap), 0.0, completed)
         values, empty = self.standardizer.back(completed), seen.sum(axis=1) == 0
         if times and times.of_lines and 0 < empty.sum() < len(seen):
             values = interpolate(np.where(empty[:, None], np.nan, values), times.positions)

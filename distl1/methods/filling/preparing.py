@@ -25,7 +25,8 @@ from distl1.records import Excerpt, Progress, Snapshot, TimeAxis
 _OBSERVATIONS = 2**18  # in the sample
 _MOST_SERIES = 1024  # up to which time steps are the lines, even as the short side,
 _SERIES_PER_STEP = 8  # unless there are too few steps to learn the series' covariance from
-_MOST_MIXED = 4096  # likewise for features in different units
+# Up to either of these, lines in different units are the features, even as the long side.
+_MOST_MIXED, _MOST_MIXED_ENTRIES = 4096, 2**20
 _ENTRY_BYTES = 200  # of the temporaries for each entry of a sample or a block
 _MOMENT_COPIES = 6  # of the lines' and the features' k x k matrices
 
@@ -147,9 +148,13 @@ def _sample(engine: Engine, time: TimeAxis | None, given: Side | None) -> tuple[
         raise InputError("nothing is observed: every entry is missing or has weight 0")
     mixed = side_in_mixed_units(sample.values)
     is_free = not given and not (time and time.side == side)
-    if mixed == "rows" and is_free and max(engine.shape) <= _MOST_MIXED:
+    if mixed == "rows" and is_free and _may_turn(engine.shape):
         return take_sample(engine, OTHER[side], _OBSERVATIONS, time), True
     return sample, mixed == "columns"
+
+
+def _may_turn(shape: tuple[int, int]) -> bool:
+    return max(shape) <= _MOST_MIXED or shape[0] * shape[1] <= _MOST_MIXED_ENTRIES
 
 
 def _described(model: GapModel) -> str:
@@ -164,8 +169,12 @@ def _described(model: GapModel) -> str:
 
 def fill_task_bytes(shape: tuple[int, int], has_time: bool) -> int:
     """A block's temporaries, and the margins of a panel."""
-    features = min(max(shape), _MOST_MIXED if max(shape) <= _MOST_MIXED else min(shape))
-    window = has_time * features * (blocks.FEWEST_STEPS + 2 * blocks.OVERLAP)
+    features = max(shape) if _may_turn(shape) else min(shape)
+    window = (
+        has_time
+        * max(min(shape), min(features, _MOST_SERIES))
+        * (blocks.FEWEST_STEPS + 2 * blocks.OVERLAP)
+    )
     entries = min(max(blocks.BLOCK_ENTRIES, window, features), shape[0] * shape[1])
     return _ENTRY_BYTES * entries + 8 * min(BATCH_ENTRIES, entries * min(shape))
 

@@ -14,6 +14,7 @@ _DEGREES_OF_FREEDOM = 4.0
 _GAUSSIAN_SHARE = 0.45  # of the fit's variance: unlike the noise, it has no heavy tails
 _NOISIEST_LINE = 6.0  # times the usual variance: a noisier one has taken in outliers
 _FAR_OUT = 4.0  # standard deviations: at first an entry beyond that has next to no say
+_SPIKE_FACTOR = 2.5  # on the score of one that is far out in a series, and in no smooth run
 _SCALE_PRIOR = 4.0  # observations' worth of belief that a line is as noisy as the others
 _MOST_ROUNDS = 40
 _SETTLED = 0.03
@@ -67,25 +68,47 @@ def outlier_scores(
 ) -> np.ndarray:
     """Above 1 for an outlier, and 0 in a gap. `given` are the user's weights.
 
-    In a series, a plausible value whose residual persists is an event, not an error.
+    In a series, a value whose residual persists is an event, not an error.
     """
     parts = [_screen(model, values[at], given[at]) for at in model.batches(len(values))]
     scores, residuals = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     scores /= OUTLIER_SCORE
-    if time_axis is None or not (scores > 1).any():
+    if time_axis is None:
         return scores
-    series = np.moveaxis(np.where(given > 0, residuals, np.nan), time_axis, 0)
-    before, after = nearest_observed(~np.isnan(series))
-    padded = np.pad(series, ((0, 1), (0, 0)), constant_values=np.nan)
-    persists = np.zeros(series.shape, bool)
-    persists[1:] = _alike(series[1:], np.take_along_axis(padded, before[:-1], axis=0))
-    persists[:-1] |= _alike(series[:-1], np.take_along_axis(padded, after[1:], axis=0))
-    is_event = np.moveaxis(persists, 0, time_axis) & (abs(values) < _FAR_OUT)
-    return np.where(is_event, np.minimum(scores, 1), scores)
+    values, residuals = (np.where(given > 0, it, np.nan) for it in (values, residuals))
+    events, spikes = _courses(*(np.moveaxis(it, time_axis, 0) for it in (values, residuals)))
+    scores = np.where(np.moveaxis(spikes, 0, time_axis), _SPIKE_FACTOR * scores, scores)
+    return np.where(np.moveaxis(events, 0, time_axis), np.minimum(scores, 1), scores)
 
 
-def _alike(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return abs(first - second) < abs(first + second) / 2
+def _courses(values: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The events and the spikes in steps x series. Far out, a stuck sensor is no event."""
+    before, after = nearest_observed(~np.isnan(values))
+
+    def neighbours(series: np.ndarray) -> np.ndarray:
+        padded = np.pad(series, ((0, 1), (0, 0)), constant_values=np.nan)
+        steps = np.roll(before, 1, axis=0), np.roll(after, -1, axis=0)
+        steps[0][0] = steps[1][-1] = -1
+        return np.array([np.take_along_axis(padded, each, axis=0) for each in steps])
+
+    near = neighbours(values)
+    moving = _alike(values, near, 1.5) & (values != near)
+    # Five in a row: a few spikes in a row must not vouch for each other.
+    in_a_run = moving.all(axis=0)
+    in_a_run &= (neighbours(1.0 * in_a_run) == 1).all(axis=0)
+    for _ in range(2):
+        in_a_run |= (moving & (neighbours(1.0 * in_a_run) == 1)).any(axis=0)
+    far_out = abs(values) >= _FAR_OUT
+    persists = _alike(residuals, neighbours(residuals), 3)
+    events = np.where(
+        far_out, in_a_run, (persists & (in_a_run | (abs(near) < _FAR_OUT))).any(axis=0)
+    )
+    return events, far_out & ~in_a_run
+
+
+def _alike(first: np.ndarray, second: np.ndarray, factor: float) -> np.ndarray:
+    """Of one sign, and within this factor of each other."""
+    return (factor + 1) * abs(first - second) < (factor - 1) * abs(first + second)
 
 
 def _screen(

@@ -28,12 +28,13 @@ class Standardizer(NamedTuple):
     def unskewing(cls, values: np.ndarray) -> "Standardizer":
         """Quantiles go to those of a Gaussian, which evens out skewed features such as prices.
 
-        A feature with tied quantiles is mapped linearly.
+        A feature with tied quantiles, or with few observations, is mapped linearly.
         """
         knots = np.nanquantile(values, [NormalDist().cdf(score) for score in _SCORES], axis=0)
         origin, one = cls.linear(values).knots
         steps = np.diff(knots, axis=0)
         distinct = steps.min(axis=0) > steps.max(axis=0) / 1000
+        distinct &= levels(values.T).has_spread()
         scores = np.outer([_SCORES[0] - 1, *_SCORES, _SCORES[-1] + 1], np.ones(values.shape[1]))
         # Beyond the last knot, values near a floor or a ceiling must not be stretched to outliers.
         tails = np.maximum(steps[[0, -1]], steps.mean(axis=0) / 2) / (_SCORES[1] - _SCORES[0])
