@@ -134,6 +134,11 @@ def faint_signal(rng: Generator) -> Pair:
 
 
 @seeded
+def rare_outliers(rng: Generator) -> Pair:
+    return damaged(rng, gaussian(rng, 160, 120, [0.3, 0.3]), 1.0, 0.001, 300)
+
+
+@seeded
 def decaying_spectrum(rng: Generator) -> Pair:
     truth = 5 + gaussian(rng, 300, 100, [1 / i for i in range(1, 60)])
     return damaged(rng, truth, outliers=0.3, size=10, missing=0.2)
@@ -212,6 +217,7 @@ FAMILIES = {
     "clean clusters": Family(partial(clusters, count=6, outliers=0), 6),
     "spots": Family(spots, 3),
     "faint signal": Family(faint_signal, 2),
+    "rare outliers": Family(rare_outliers, 2),
     "outliers alone": Family(outliers_alone, 4),
     "decaying spectrum": Family(decaying_spectrum, 15, 3),
     "thin lines": Family(partial(thin_lines, noise=0.1), 4),

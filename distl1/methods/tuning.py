@@ -25,7 +25,8 @@ class Tuning:
 
     # Lines with few spare observations are easily misled, so the rate is this times their root.
     rate_per_root_observation: float = 0.03
-    # Dinosaur, for the lower end; long lines, for the upper.
+    # Banded, for the lower end. The upper keeps `patience` and `overdue` at tens of rounds on
+    # lines of millions, which no family has.
     rate_limits: tuple[float, float] = (0.02, 0.5)
     # Dinosaur: slow down where lines meet only their neighbours.
     heeds_isolation: bool = True
@@ -97,7 +98,7 @@ class Tuning:
     oversized: float = 4.0
     # Spots: the first annealing is also judged after so many rounds, times the rate.
     overdue: float = 40.0
-    # Faint signal: there is no restart unless this share of the entries was rejected.
+    # Rare outliers: there is no restart unless this share of the entries was rejected.
     fewest_rejected: float = 0.002
     # Outliers alone: the second annealing must leave fewer than this share of them unexplained.
     clearly_fewer: float = 0.7
