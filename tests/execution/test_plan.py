@@ -2,7 +2,10 @@
 
 import json
 import re
+import subprocess
+import sys
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -178,6 +181,12 @@ def test_a_bad_thread_count(monkeypatch):
 
 
 def test_blas_is_serial_until_the_last_job_ends():
+    """In a process of its own: BLAS's threads are global, and other tests leave their mark."""
+    code = "from tests.execution.test_plan import check_blas_threads; check_blas_threads()"
+    subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2], check=True)
+
+
+def check_blas_threads():
     def counts():
         return {it["num_threads"] for it in threadpool_info() if it["user_api"] == "blas"}
 
