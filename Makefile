@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
-WARM_UP := $(BIN)/python -c "import distl1.methods; distl1.methods.warm_up()"
+WARM_UP := $(BIN)/python -c "import distl1.lowrank.methods; distl1.lowrank.methods.warm_up()"
 
 # Without bytecode, each process that the tests start would compile all its imports again.
 unexport PYTHONDONTWRITEBYTECODE

@@ -14,11 +14,11 @@ from experiments import error
 from families import FAMILIES
 from threadpoolctl import threadpool_limits
 
-from distl1.methods.fitting import METHODS, states
-from distl1.methods.in_memory import ArrayEngine
-from distl1.methods.problem import Problem
-from distl1.methods.survey import survey
-from distl1.methods.tuning import Tuning
+from distl1.core.in_memory import ArrayEngine
+from distl1.lowrank.methods.fitting import METHODS, states
+from distl1.lowrank.methods.problem import Problem
+from distl1.lowrank.methods.survey import survey
+from distl1.lowrank.methods.tuning import Tuning
 
 EXACT, MAX_ITER, NOTABLE = 1e-20, 800, 1.15
 OFF: list[tuple[str, Any]] = [

@@ -28,7 +28,7 @@ from stores import LONG, Matrix
 
 import distl1
 from distl1.execution.cluster import connect
-from distl1.methods import passes, warm_up
+from distl1.lowrank.methods import passes, warm_up
 from distl1.storage.checkpoint import read_checkpoint
 
 WORKERS, LIMIT = 2, "1GiB"

@@ -87,7 +87,10 @@ def row(*cells: object) -> None:
 
 
 def compile_seconds() -> float:
-    code = "import time, distl1.methods as m; t = time.time(); m.warm_up(); print(time.time() - t)"
+    code = (
+        "import time, distl1.lowrank.methods as m; t = time.time(); "
+        "m.warm_up(); print(time.time() - t)"
+    )
     with tempfile.TemporaryDirectory() as empty:
         env = {**os.environ, "NUMBA_CACHE_DIR": empty}
         return float(subprocess.check_output([sys.executable, "-c", code], env=env))

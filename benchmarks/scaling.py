@@ -11,7 +11,7 @@ from experiments import faces, synthetic
 from timing import ratio, times_in_turn
 
 import distl1
-from distl1.methods import passes, warm_up
+from distl1.lowrank.methods import passes, warm_up
 
 
 def fit_on(cores: int, X: np.ndarray) -> None:

@@ -22,15 +22,15 @@ from threadpoolctl import threadpool_limits
 from timing import ratio, times_in_turn
 
 import distl1
+from distl1.core.records import Progress
 from distl1.execution.limits import thread_count
-from distl1.records import Progress
 
 fit_sparse = partial(distl1.factorize, absent="missing")
 
 
 def on_dense_panels():
     """While this lasts, a dense input that is mostly gaps keeps its dense panels."""
-    return mock.patch("distl1.methods.survey._SPARSE_BELOW", 0)
+    return mock.patch("distl1.lowrank.methods.survey._SPARSE_BELOW", 0)
 
 
 def scattered(shape: tuple[int, int], entries: int, rank: int) -> tuple:

@@ -17,7 +17,7 @@ from timing import ratio
 
 import distl1
 from distl1.execution.cluster import connect
-from distl1.methods import warm_up
+from distl1.lowrank.methods import warm_up
 
 
 def timed_fit(path: str, client: object = False) -> tuple[float, float]:

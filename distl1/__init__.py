@@ -3,15 +3,18 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from distl1.errors import Cancelled, ConvergenceWarning, InputError, InputWarning, JobError
+from distl1 import legacy
+from distl1.core.errors import Cancelled, ConvergenceWarning, InputError, InputWarning, JobError
 
 if TYPE_CHECKING:
-    from distl1.api.factorization import Factorization, load
-    from distl1.api.factorize import factorize
-    from distl1.api.fill import fill
-    from distl1.estimator import L1PCA as L1PCA
-    from distl1.imputer import L1Imputer as L1Imputer
-    from distl1.readers import open_source as read
+    from distl1.impute.fill import fill
+    from distl1.impute.imputer import L1Imputer as L1Imputer
+    from distl1.io.readers import open_source as read
+    from distl1.lowrank.estimator import L1PCA as L1PCA
+    from distl1.lowrank.factorization import Factorization, load
+    from distl1.lowrank.factorize import factorize
+
+legacy.keep_old_module_names()
 
 # L1PCA and L1Imputer are public too, but need scikit-learn, which `import *` must not.
 __all__ = [
@@ -29,19 +32,21 @@ __all__ = [
 
 # Imported on first use: the command line and each worker need only part of the package.
 _LAZY = {
-    "Factorization": ("api.factorization", "Factorization"),
-    "L1PCA": ("estimator", "L1PCA"),
-    "L1Imputer": ("imputer", "L1Imputer"),
-    "fill": ("api.fill", "fill"),
-    "factorize": ("api.factorize", "factorize"),
-    "load": ("api.factorization", "load"),
-    "read": ("readers", "open_source"),
+    "Factorization": ("lowrank.factorization", "Factorization"),
+    "L1PCA": ("lowrank.estimator", "L1PCA"),
+    "L1Imputer": ("impute.imputer", "L1Imputer"),
+    "fill": ("impute.fill", "fill"),
+    "factorize": ("lowrank.factorize", "factorize"),
+    "load": ("lowrank.factorization", "load"),
+    "read": ("io.readers", "open_source"),
 }
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("distl1")
+    if name in legacy.MOVED:
+        return importlib.import_module(f"distl1.{name}")
     if name not in _LAZY:
         raise AttributeError(f"module 'distl1' has no attribute {name!r}")
     module, attribute = _LAZY[name]

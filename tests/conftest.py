@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.problems import corrupted
+
 REAL_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 # The folders with the longest files go first, or one process would end the run alone.
-FIRST = ["service", "execution", "notebooks", "api", "display", "methods"]
+FIRST = ["service", "execution", "notebooks", "lowrank", "impute", "cli", "display", "methods"]
 
 # Every property test draws the same examples in every run, and none is timed.
 settings.register_profile(
@@ -58,3 +60,13 @@ def real_data():
     if not REAL_DATA.is_dir():
         pytest.skip("the public data sets are not in ../shared/data")
     return REAL_DATA
+
+
+@pytest.fixture
+def X():
+    return corrupted((60, 40), 2, missing=0.1)[0]
+
+
+@pytest.fixture
+def out(tmp_path):
+    return tmp_path / "fit.zarr"

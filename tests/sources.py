@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distl1.readers import open_source
+from distl1.io.readers import open_source
 
 ALL = slice(None)
 

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from distl1.cli.flags import Given, flags_of, with_flags
-from distl1.options import ReadOptions
+from distl1.core.options import ReadOptions
 
 
 @with_flags(reading=flags_of(ReadOptions, "storage_options"))

@@ -7,7 +7,7 @@ from typer import Argument, Option
 from distl1.cli import info, shared
 from distl1.cli.flags import Given, flags_of, with_flags
 from distl1.cli.signals import stop_requested
-from distl1.options import ReadOptions, Settings
+from distl1.core.options import ReadOptions, Settings
 
 
 @with_flags(model=flags_of(Settings, "time", "bounds", "seed"), reading=flags_of(ReadOptions))
@@ -42,10 +42,10 @@ def command(
     reading: Given,
 ) -> None:
     """Fill the gaps of a table, of series or of pictures, and write them back as they came."""
-    from distl1.api.fill_job import FillJob
-    from distl1.api.resources import Resources
     from distl1.execution.cluster import connect
-    from distl1.readers import open_source
+    from distl1.execution.resources import Resources
+    from distl1.impute.job import FillJob
+    from distl1.io.readers import open_source
 
     settings = Settings.checked({"rank": "auto"} | model)
     job = FillJob(  # A cluster takes seconds to start, so this refuses what it can before that.

@@ -9,8 +9,8 @@ from typer import Option
 from distl1.cli import info, shared
 from distl1.cli.flags import Given, flags_of, with_flags
 from distl1.cli.signals import stop_requested
-from distl1.errors import InputError
-from distl1.options import ReadOptions, Settings
+from distl1.core.errors import InputError
+from distl1.core.options import ReadOptions, Settings
 
 
 @with_flags(model=flags_of(Settings), reading=flags_of(ReadOptions))
@@ -35,13 +35,14 @@ def command(
     reading: Given,
 ) -> None:
     """Factor a matrix, and write U and V to a Zarr store."""
-    from distl1.api import checks
-    from distl1.api.factorize import factorize
-    from distl1.api.output import inspect_output
-    from distl1.api.resources import Resources
-    from distl1.api.running import Run
     from distl1.execution.cluster import connect
-    from distl1.readers import open_source
+    from distl1.execution.resources import Resources
+    from distl1.io.inputs.geometry import time_axis
+    from distl1.io.readers import open_source
+    from distl1.lowrank import checks
+    from distl1.lowrank.factorize import factorize
+    from distl1.lowrank.output import inspect_output
+    from distl1.lowrank.running import Run
     from distl1.storage import locations
 
     if output is None and not dry_run:
@@ -63,7 +64,7 @@ def command(
     ) as client:
         if dry_run:
             resources = Resources.checked(client or False, memory_limit, scratch, min_workers)
-            time = checks.time_axis(settings.time, opened.layout)
+            time = time_axis(settings.time, opened.layout)
             run = Run(
                 source=opened, settings=settings, resources=resources, time=time, output=output
             )

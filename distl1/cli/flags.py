@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
 
-from distl1.options.checks import alternatives
-from distl1.options.definition import Option, Options
+from distl1.core.options.checks import alternatives
+from distl1.core.options.definition import Option, Options
 
 Given = dict[str, Any]
 Command = Callable[..., None]

@@ -6,7 +6,7 @@ import typer
 
 from distl1.cli import shared
 from distl1.cli.flags import Given, flags_of, with_flags
-from distl1.options import ReadOptions
+from distl1.core.options import ReadOptions
 
 
 @with_flags(reading=flags_of(ReadOptions))
@@ -22,9 +22,9 @@ def command(
     from rich.console import Console
     from rich.progress import Progress
 
-    from distl1.readers import open_source
+    from distl1.io.readers import open_source
+    from distl1.io.writers import importing
     from distl1.storage import locations
-    from distl1.writers import importing
 
     location = locations.normalise(output)
     # Opening a video or a long text takes a while, so refuse what can be refused first.

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from distl1.cli.flags import Given, flags_of, with_flags
-from distl1.options import ReadOptions
+from distl1.core.options import ReadOptions
 
 Json = Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")]
 
@@ -19,7 +19,7 @@ def command(
     reading: Given,
 ) -> None:
     """Describe a result store, or an input as `fit` would read it."""
-    from distl1.api.summary import describe_location
+    from distl1.lowrank.summary import describe_location
 
     show(describe_location(location, **reading), as_json)
 

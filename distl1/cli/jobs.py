@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from distl1.cli import info
-from distl1.errors import InputError, JobError
+from distl1.core.errors import InputError, JobError
 from distl1.service.client import Client
 from distl1.service.config import DEFAULT_PORT
 

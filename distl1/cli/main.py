@@ -13,7 +13,7 @@ import typer
 import distl1
 from distl1.cli import demo, export, fill, fit, import_, info, jobs, report, serve, submit
 from distl1.cli.signals import stop_on_signals
-from distl1.errors import InputError, JobError, MissingExtra
+from distl1.core.errors import InputError, JobError, MissingExtra
 from distl1.storage.locations import redact
 
 BAD_INPUT, FAILED = 2, 1

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from distl1.cli.flags import Given, flags_of, with_flags
-from distl1.options import ReadOptions
+from distl1.core.options import ReadOptions
 
 
 @with_flags(reading=flags_of(ReadOptions, "storage_options"))
@@ -22,7 +22,7 @@ def command(
 ) -> None:
     """Write a fit's summary and plots as one self-contained HTML file."""
     from distl1 import load
-    from distl1.api.report import write_report
+    from distl1.lowrank.report import write_report
 
     write_report(load(result, source=source, mask=mask, **reading), output, overwrite=overwrite)
     typer.echo(f"Wrote {output}")

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from distl1.cli import shared
-from distl1.errors import InputError, require
+from distl1.core.errors import InputError, require
 from distl1.service.config import DEFAULT_PORT, TOKEN_VARIABLE, Config, is_loopback, read_token
 from distl1.storage import locations
 
@@ -90,7 +90,7 @@ def _real(location: str) -> str:
 
 
 def _existing_root(location: str) -> str:
-    from distl1.errors import storage_errors
+    from distl1.core.errors import storage_errors
 
     root = _real(location)
     with storage_errors("read", root):

@@ -7,7 +7,7 @@ from typer import Option
 
 from distl1.cli import jobs, shared
 from distl1.cli.flags import Given, flags_of, with_flags
-from distl1.options import ReadOptions, Settings
+from distl1.core.options import ReadOptions, Settings
 from distl1.service.client import Client
 
 

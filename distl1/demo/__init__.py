@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import zarr
 
+from distl1.core.errors import InputError
 from distl1.demo import scene
 from distl1.demo.picture import contact_sheet, encode_png
-from distl1.errors import InputError
 
 FRAMES, FIT, PICTURE = "frames.zarr", "fit.zarr", "before-after.png"
 WORKERS = 2

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from distl1.core.errors import require
 from distl1.display.labels import one_line
-from distl1.errors import require
 
 require("matplotlib", "plots")
 

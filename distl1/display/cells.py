@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from distl1.core.panels import OTHER, Side
+from distl1.core.records import Excerpt
 from distl1.display import canvas
 from distl1.display.labels import line_names, one_line, side_name
 from distl1.display.summary import table
-from distl1.inputs.layout import Layout
-from distl1.panels import OTHER, Side
-from distl1.records import Excerpt
+from distl1.io.inputs.layout import Layout
 
 _MOST_LISTED = 100
 _SERIES, _STEPS, _TICKS = 4, 240, 4

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from distl1.core.errors import InputError
 from distl1.display import canvas
 from distl1.display.fit_data import FitData
 from distl1.display.labels import has_labels, line_names, side_name
 from distl1.display.sample import Sample, affordable_rows, shown_lines, spread, take
 from distl1.display.thumbnail import Thumbnail
-from distl1.errors import InputError
-from distl1.inputs.source import Source
+from distl1.io.inputs.source import Source
 
 DEFAULT_PICTURES = 4
 BACKDROP = 0.62, 0.8, 0.68  # Black, white and grey outliers all show against it.

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from distl1.core.panels import Side
+from distl1.core.principal import principal_axes
 from distl1.display import canvas
 from distl1.display.fit_data import FitData
 from distl1.display.labels import has_labels, line_names, side_name
 from distl1.display.sample import MAX_SIDE, spread
 from distl1.display.thumbnail import Thumbnail
-from distl1.inputs.layout import Layout
-from distl1.panels import Side
-from distl1.principal import principal_axes
+from distl1.io.inputs.layout import Layout
 
 _PICTURES_IN_A_ROW = 4
 

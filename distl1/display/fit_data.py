@@ -2,18 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distl1.inputs.layout import Layout
-from distl1.inputs.source import Source
-from distl1.records import Settings, Solution
+from distl1.core.options.model import Settings
+from distl1.io.inputs.layout import Layout
+from distl1.io.inputs.source import Source
+
+if TYPE_CHECKING:
+    from distl1.lowrank.solution import Solution
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitData:
-    solution: Solution
+    solution: "Solution"
     settings: Settings
     layout: Layout
     summary: dict[str, Any]  # as `Factorization.summary` gives it

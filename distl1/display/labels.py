@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from distl1.inputs.layout import Layout
-from distl1.panels import Side
+from distl1.core.panels import Side
+from distl1.io.inputs.layout import Layout
 
 _LEVELS_ALWAYS_SHOWN = 2
 

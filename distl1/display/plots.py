@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from distl1.core.errors import InputError
 from distl1.display import canvas, comparison, components
 from distl1.display.fit_data import FitData
-from distl1.errors import InputError
 
 
 class Plots:

@@ -11,8 +11,8 @@ from rich import progress as bars
 from rich.console import Console
 from rich.table import Column
 
+from distl1.core.records import Progress
 from distl1.display.labels import one_line
-from distl1.records import Progress
 
 Report = Callable[[Progress], None]
 

@@ -4,20 +4,22 @@ import base64
 import io
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from html import escape
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from distl1.core.errors import InputError, JobError, MissingExtra, storage_errors
+from distl1.core.panels import Side
+from distl1.core.records import Excerpt
 from distl1.display import canvas, cells, comparison, sample, summary
 from distl1.display.fit_data import FitData
 from distl1.display.labels import one_line
 from distl1.display.plots import Plots
-from distl1.errors import InputError, JobError, MissingExtra
-from distl1.inputs.layout import Layout
-from distl1.panels import Side
-from distl1.records import Excerpt
+from distl1.io.inputs.layout import Layout
+from distl1.storage import locations
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -141,3 +143,20 @@ def _section(title: str, note: str, figure: canvas.Figure) -> str:
 
 def _framed(title: str, note: str, content: str) -> str:
     return f"<section><h2>{title}</h2><p>{escape(one_line(note))}</p>{content}</section>"
+
+
+def check_report(path: locations.Location, made_of: Iterable[str], overwrite: bool) -> str:
+    """The report's location, if it may be written."""
+    location = locations.normalise(path)
+    locations.refuse_overlap(location, made_of)
+    with storage_errors("write", location):
+        if not locations.is_url(location) and Path(location).is_dir():
+            raise InputError(f"{location} is a folder: name the HTML file to write")
+        if locations.exists(location) and not overwrite:
+            raise InputError(f"{locations.redact(location)} exists: replace it with --overwrite")
+    return location
+
+
+def write_page(location: str, page: str) -> None:
+    with storage_errors("write", location):
+        locations.write_bytes(location, page.encode())

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distl1.bounds import outside
+from distl1.core.bounds import outside
+from distl1.core.panels import SIDES
+from distl1.core.records import Excerpt
 from distl1.display.fit_data import FitData
-from distl1.inputs.source import Source
-from distl1.panels import SIDES
-from distl1.records import Excerpt
+from distl1.io.inputs.source import Source
 
 MAX_SIDE = 400  # about the pixels along one panel
 MAX_DECODED = 2**27  # entries, counting the whole of each chunk that is touched

@@ -5,9 +5,9 @@ from html import escape
 
 import numpy as np
 
+from distl1.core.panels import Side
 from distl1.display.fit_data import FitData
 from distl1.display.labels import line_names, one_line, side_name
-from distl1.panels import Side
 
 _WORST = 5
 _WRAP = {"th": "break-word", "td": "anywhere"}  # A column stays as wide as its heading's words.

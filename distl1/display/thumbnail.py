@@ -9,8 +9,8 @@ import numpy as np
 from distl1.display.canvas import literal
 from distl1.display.labels import side_dims
 from distl1.display.sample import MAX_SIDE
-from distl1.inputs.labels import Coordinate
-from distl1.inputs.layout import Layout
+from distl1.io.inputs.labels import Coordinate
+from distl1.io.inputs.layout import Layout
 
 
 class Thumbnail:

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distl1.blocks import LazyLines, PerLine, Summarised, block_lines
-from distl1.errors import JobError, storage_errors
+from distl1.core.blocks import LazyLines, PerLine, Summarised, block_lines
+from distl1.core.errors import JobError, storage_errors
+from distl1.core.panels import Item, Panel, Result, Side, fold_pairwise
+from distl1.core.records import Snapshot
 from distl1.execution.block_plan import BlockPlan
 from distl1.execution.engine import PanelEngine
 from distl1.execution.panel_reader import PanelReader
-from distl1.panels import Item, Panel, Result, Side, fold_pairwise
-from distl1.records import Snapshot
 from distl1.storage import locations
 from distl1.storage.grid import even_edges, overlapping
 from distl1.storage.line_blocks import BlockFiles

@@ -12,15 +12,15 @@ import threading
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from distl1.blocks import PassCosts, block_lines
-from distl1.errors import InputError
+from distl1.core.blocks import PassCosts, block_lines
+from distl1.core.errors import InputError
+from distl1.core.panels import OTHER, SIDES, Side, by_length
 from distl1.execution import partition
 from distl1.execution.budget import Budget, process_budget, worker_budgets
 from distl1.execution.limits import format_bytes, parse_memory
 from distl1.execution.memory import MemoryModel
 from distl1.execution.plan import SCRATCH_OVERHEAD, Plan, free_space, no_room
-from distl1.inputs.source import Source
-from distl1.panels import OTHER, SIDES, Side, by_length
+from distl1.io.inputs.source import Source
 from distl1.storage import locations
 from distl1.storage.grid import even_edges
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import psutil
 
-from distl1.errors import JobError
+from distl1.core.errors import JobError
 from distl1.execution.limits import current_worker, machine_memory, thread_count
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from distl1.errors import InputError, JobError
+from distl1.core.errors import InputError, JobError
 from distl1.execution.budget import RUNTIME_BYTES, WORKER_SHARE
 from distl1.execution.limits import current_worker, format_bytes, machine_memory, parse_memory
 from distl1.execution.pool import POLL_SECONDS

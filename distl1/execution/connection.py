@@ -16,10 +16,10 @@ import dask
 from dask.utils import parse_timedelta
 from distributed import Client, rejoin, secede
 
-from distl1.errors import InputError, JobError
+from distl1.core.errors import InputError, JobError
+from distl1.core.panels import Result
 from distl1.execution import worker
 from distl1.execution.pool import POLL_SECONDS, check_cancel
-from distl1.panels import Result
 
 log = logging.getLogger("distl1")
 

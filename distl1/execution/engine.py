@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from xxhash import xxh3_64_intdigest, xxh3_128
 
+from distl1.core.panels import Item, Kernel, Named, Outputs, Panel, Result, Side, arranged
 from distl1.execution.panel_reader import PanelReader
 from distl1.execution.pool import Threads
-from distl1.panels import Item, Kernel, Named, Outputs, Panel, Result, Side, arranged
 
 _OF_ENTRIES = "entries-"  # before a fingerprint that was taken of the observed entries alone
 

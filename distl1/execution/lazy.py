@@ -15,7 +15,7 @@ from dask.callbacks import Callback
 from dask.delayed import delayed
 
 from distl1.execution.pool import check_cancel
-from distl1.inputs.source import Source
+from distl1.io.inputs.source import Source
 from distl1.storage.grid import Grid
 from distl1.storage.staging import Cell, Stage
 

@@ -13,7 +13,7 @@ from typing import Any
 import psutil
 from threadpoolctl import LibController, ThreadpoolController
 
-from distl1.errors import InputError
+from distl1.core.errors import InputError
 
 
 def machine_memory(root: Path = Path("/")) -> int:

@@ -13,9 +13,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from distl1.core.panels import Side
 from distl1.execution.partition import Shape
-from distl1.inputs.source import Source
-from distl1.panels import Side
+from distl1.io.inputs.source import Source
 from distl1.storage.staging import PIECE_BYTES, UPLOAD_BYTES
 
 _FACTOR_ENTRY_BYTES = 8

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from distl1.errors import storage_errors
+from distl1.core.errors import storage_errors
+from distl1.core.records import Progress
 from distl1.execution.engine import PanelEngine
 from distl1.execution.limits import serial_blas
 from distl1.execution.panel_reader import PanelReader
@@ -15,10 +16,9 @@ from distl1.execution.plan import Plan
 from distl1.execution.pool import Threads, check_cancel
 from distl1.execution.scratch import scratch_location, source_stamp
 from distl1.execution.threads import ThreadEngine
-from distl1.inputs.layout import Layout
-from distl1.inputs.source import Source
-from distl1.readers import open_source
-from distl1.records import Progress
+from distl1.io.inputs.layout import Layout
+from distl1.io.inputs.source import Source
+from distl1.io.readers import open_source
 from distl1.storage import imported, locations
 from distl1.storage.staging import ScratchError, Stage
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from distl1.contiguity import contiguous, copy_into
-from distl1.inputs.source import Block, Source
-from distl1.panels import Panel, Side
+from distl1.core.alignment import contiguous, copy_into
+from distl1.core.panels import Panel, Side
+from distl1.io.inputs.source import Block, Source
 from distl1.storage.grid import Edges, Grid, overlapping
 from distl1.storage.staging import Cell, Stage
 

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from itertools import pairwise
 
-from distl1.inputs.source import Source
-from distl1.panels import Side
+from distl1.core.panels import Side
+from distl1.io.inputs.source import Source
 from distl1.storage.grid import Edges, Grid, even_edges
 
 Shape = tuple[int, int]

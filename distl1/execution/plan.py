@@ -8,15 +8,15 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from distl1.errors import InputError
+from distl1.core.errors import InputError
+from distl1.core.panels import SIDES, Side
 from distl1.execution.budget import Budget, process_budget, worker_budgets
 from distl1.execution.limits import format_bytes, parse_memory
 from distl1.execution.memory import MemoryModel
 from distl1.execution.partition import grid_of, longest, read_cost, split_grid
 from distl1.execution.sizing import Sizing
 from distl1.execution.sparse_sizing import SparseMemory, SparseSizing
-from distl1.inputs.source import Source
-from distl1.panels import SIDES, Side
+from distl1.io.inputs.source import Source
 from distl1.storage import locations
 from distl1.storage.grid import Edges
 from distl1.storage.staging import stored_sizes

@@ -8,8 +8,8 @@ from itertools import islice
 
 import numpy as np
 
-from distl1.errors import Cancelled
-from distl1.panels import Item, Named, Result, join, named_like
+from distl1.core.errors import Cancelled
+from distl1.core.panels import Item, Named, Result, join, named_like
 
 POLL_SECONDS = 0.05
 _PARALLEL_JOIN_BYTES = 2**21

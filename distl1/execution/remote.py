@@ -21,7 +21,8 @@ import cloudpickle
 import numpy as np
 from distributed import Future, KilledWorker
 
-from distl1.errors import JobError
+from distl1.core.errors import JobError
+from distl1.core.panels import Item, Outputs, Result, Side, fold_pairwise
 from distl1.execution import worker
 from distl1.execution.connection import Connection, WorkerInfo, in_background, is_large
 from distl1.execution.engine import PanelEngine, Step, lines_of
@@ -30,7 +31,6 @@ from distl1.execution.limits import thread_count
 from distl1.execution.panel_reader import PanelReader
 from distl1.execution.plan import Plan
 from distl1.execution.pool import Threads
-from distl1.panels import Item, Outputs, Result, Side, fold_pairwise
 
 log = logging.getLogger("distl1")
 

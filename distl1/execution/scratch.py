@@ -9,9 +9,9 @@ from pathlib import Path
 
 from xxhash import xxh3_128
 
-from distl1.errors import InputError
+from distl1.core.errors import InputError
 from distl1.execution.plan import Plan
-from distl1.inputs.source import Source
+from distl1.io.inputs.source import Source
 from distl1.storage import locations
 from distl1.storage.staging import ScratchError, refuse_newer_stage
 

@@ -3,12 +3,12 @@
 import math
 from bisect import bisect_right
 
-from distl1.errors import InputError
+from distl1.core.errors import InputError
+from distl1.core.panels import SIDES, Side
 from distl1.execution import partition
 from distl1.execution.budget import Budget
 from distl1.execution.limits import format_bytes
 from distl1.execution.memory import MemoryModel
-from distl1.panels import SIDES, Side
 from distl1.storage.grid import Edges
 
 _PANEL_BYTES = 2**26

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from distl1.core.panels import SIDES, Side
+from distl1.core.sparse_lines import edges_by_size
 from distl1.execution.budget import Budget
 from distl1.execution.memory import MemoryModel
 from distl1.execution.sizing import PANEL_SHARE, Sizing
-from distl1.panels import SIDES, Side
-from distl1.sparse_lines import edges_by_size
 from distl1.storage.grid import Edges
 from distl1.storage.imported import SPARSE_ENTRIES_PER_CHUNK
 

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
+from distl1.core.panels import Item, Outputs, Panel, Result, Side, fold_pairwise, join
+from distl1.core.sparse_lines import SparseLines
 from distl1.execution.engine import PanelEngine, Step, lines_of
 from distl1.execution.panel_reader import PanelReader
 from distl1.execution.plan import Plan
 from distl1.execution.pool import Threads, check_cancel
-from distl1.panels import Item, Outputs, Panel, Result, Side, fold_pairwise, join
-from distl1.sparse_lines import SparseLines
 
 _SMALL_ENTRIES = 2**16
 

@@ -22,15 +22,15 @@ import psutil
 from distributed import Worker, get_worker
 from xxhash import xxh3_64_intdigest
 
-from distl1.contiguity import contiguous
-from distl1.errors import Cancelled, JobError, redact
+from distl1.core.alignment import contiguous
+from distl1.core.errors import Cancelled, JobError, redact
+from distl1.core.panels import Outputs, Panel, Side, arranged
+from distl1.core.sparse_lines import SparseLines
 from distl1.execution.budget import Shares
 from distl1.execution.engine import Step
 from distl1.execution.limits import serial_blas
 from distl1.execution.panel_reader import PanelReader
-from distl1.inputs.source import Source
-from distl1.panels import Outputs, Panel, Side, arranged
-from distl1.sparse_lines import SparseLines
+from distl1.io.inputs.source import Source
 from distl1.storage import locations
 
 VERSION = next((it.version for it in importlib.metadata.distributions(name="distl1")), "unknown")

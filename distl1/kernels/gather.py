@@ -6,6 +6,7 @@ With that in the place of the whole factor, a sparse line is a dense one without
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from distl1.core.sparse_lines import SparseLines
 from distl1.kernels.jit import frozen, inner
 from distl1.kernels.residual import (
     CLEAR_LEAD,
@@ -16,7 +17,6 @@ from distl1.kernels.residual import (
     scramble,
     vote,
 )
-from distl1.sparse_lines import SparseLines
 
 # A panel's starts, places, values and weights. Empty weights stand for ones.
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]

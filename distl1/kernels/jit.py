@@ -6,7 +6,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from distl1.contiguity import contiguous
+from distl1.core.alignment import contiguous
 
 # Sums may be reordered so that they vectorise. NaN marks a gap, so no flag may rule it out.
 _FASTMATH = {"reassoc", "contract"}

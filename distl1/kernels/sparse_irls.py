@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distl1.core.sparse_lines import SparseLines
 from distl1.kernels.equations import Equations, Reweighting, clear
 from distl1.kernels.gather import (
     Entries,
@@ -25,7 +26,6 @@ from distl1.kernels.gram import LANES, accumulate
 from distl1.kernels.irls import Stepped, fill_leverage_weights, reweight, step_with
 from distl1.kernels.jit import aligned, compiled, inner, unmanaged
 from distl1.kernels.residual import FEWEST_PROBES, PROBES, absolute_sum, fill_residual
-from distl1.sparse_lines import SparseLines
 
 _SHORT = 16  # entries
 _TILE = 256

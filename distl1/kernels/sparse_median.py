@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from distl1.core.sparse_lines import SparseLines
 from distl1.kernels.gather import Entries, Table, entries_of, gather, line_scale, table_of
 from distl1.kernels.jit import aligned, compiled
 from distl1.kernels.median import Model, Swept, fill_energy, sweep_line, sweep_with, workspace
 from distl1.kernels.residual import PROBES
-from distl1.sparse_lines import SparseLines
 
 
 def sweep(

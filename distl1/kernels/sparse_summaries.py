@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from distl1.core.panels import Counted
+from distl1.core.sparse_lines import SparseLines
 from distl1.kernels.gather import Entries, Table, entries_of, gather, table_of, take_sample
 from distl1.kernels.jit import compiled, frozen
 from distl1.kernels.residual import absolute_sum, fill_residual
-from distl1.kernels.summaries import Counted, Measured
-from distl1.sparse_lines import SparseLines
+from distl1.kernels.summaries import Measured
 
 _TILE = 248
 

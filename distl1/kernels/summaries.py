@@ -4,17 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distl1.core.panels import Counted
 from distl1.kernels.jit import compiled, entries, frozen
 from distl1.kernels.residual import absolute_sum, fill_residual, scramble, take_sample
 
 _TILE = 2048
-
-
-class Counted(NamedTuple):
-    observed: np.ndarray  # entries of each line
-    nonzero: np.ndarray  # those among them that are not zero
-    weight: np.ndarray  # their total weight
-    precision: np.ndarray  # the relative precision of the panel's type, once
 
 
 def count(values: np.ndarray, weights: np.ndarray | None) -> Counted:

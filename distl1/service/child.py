@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 
 import psutil
 
-from distl1.errors import Cancelled, InputError, JobError, MissingExtra
+from distl1.core.errors import Cancelled, InputError, JobError, MissingExtra
 from distl1.execution.limits import format_bytes
 
 SECONDS_TO_STOP = 10.0

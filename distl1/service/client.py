@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from distl1.errors import InputError, JobError, require, storage_errors
-from distl1.records import Progress
+from distl1.core.errors import InputError, JobError, require, storage_errors
+from distl1.core.records import Progress
 from distl1.service.config import LARGEST_PAGE, TOKEN_VARIABLE, is_loopback, read_token
 from distl1.storage.atomic import replacing
 from distl1.storage.locations import redact

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-from distl1.errors import InputError, JobError
+from distl1.core.errors import InputError, JobError
 from distl1.service import tasks
 from distl1.service.child import Child
 from distl1.service.config import Config

@@ -5,7 +5,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from distl1.errors import InputError
+from distl1.core.errors import InputError
 
 TOKEN_VARIABLE = "DISTL1_TOKEN"
 DEFAULT_PORT = 8000

@@ -10,7 +10,7 @@ import re
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from distl1.errors import InputError, require
+from distl1.core.errors import InputError, require
 from distl1.service.config import Config
 from distl1.service.database import Footprint
 from distl1.service.schemas import FillSubmission, JobRequest, Refusal
@@ -93,7 +93,7 @@ def unfinished(request: JobRequest) -> str:
 
 def inspect(config: Config, name: str) -> str:
     """`resolve`, refusing also a folder, glob or file that would lead a reader out."""
-    from distl1.readers import detection, geotiff, images, listing
+    from distl1.io.readers import detection, geotiff, images, listing
 
     location = resolve(config, name)
     fs, path = locations.filesystem(location)

@@ -11,8 +11,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple, get_args
 
-from distl1.errors import InputError, refuse_newer
-from distl1.records import Progress
+from distl1.core.errors import InputError, refuse_newer
+from distl1.core.records import Progress
 from distl1.service.schemas import Curve, Job, JobRequest, Refusal, State
 
 MAX_STALLS = 5

@@ -5,7 +5,7 @@ import shutil
 import zipfile
 from pathlib import Path, PurePosixPath
 
-from distl1.errors import storage_errors
+from distl1.core.errors import storage_errors
 from distl1.service.config import Config
 from distl1.service.schemas import Job
 from distl1.storage import locations

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, Strict, computed_field, create_model
 
-from distl1.options import ReadOptions, Settings
-from distl1.options.checks import alternatives
-from distl1.options.definition import Option
+from distl1.core.options import ReadOptions, Settings
+from distl1.core.options.checks import alternatives
+from distl1.core.options.definition import Option
 
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 

@@ -7,7 +7,7 @@ from contextlib import closing
 
 import uvicorn
 
-from distl1.errors import InputError
+from distl1.core.errors import InputError
 from distl1.service.config import Config
 from distl1.service.database import Database
 from distl1.service.routes import make_app

@@ -12,8 +12,8 @@ import uuid
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from distl1.errors import Cancelled, InputError, JobError
-from distl1.records import Progress
+from distl1.core.errors import Cancelled, InputError, JobError
+from distl1.core.records import Progress
 from distl1.service import tasks
 from distl1.service.child import Child, Crashed
 from distl1.service.cluster import Cluster

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 
 import distl1
-from distl1.errors import ConvergenceWarning, InputError, InputWarning
-from distl1.records import Progress
+from distl1.core.errors import ConvergenceWarning, InputError, InputWarning
+from distl1.core.records import Progress
 from distl1.service import confinement, fill_results
 from distl1.service.child import Caller
 from distl1.service.config import Config
@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from distl1.execution.connection import Demand
-    from distl1.inputs.layout import Layout
-    from distl1.inputs.source import Source
+    from distl1.io.inputs.layout import Layout
+    from distl1.io.inputs.source import Source
 
 Download = Literal["factors.npz", "report.html", "filled"]
 
@@ -98,7 +98,8 @@ def leave_cluster(caller: Caller) -> None:
 
 def warm_up(caller: Caller) -> None:
     """Import the package and load the kernels, so that the first job does not wait for them."""
-    from distl1 import factorize, methods  # noqa: F401
+    from distl1 import factorize  # noqa: F401
+    from distl1.lowrank import methods
 
     methods.warm_up()
 
@@ -172,7 +173,7 @@ def write_factors(caller: Caller, config: Config, job: Job, path: Path) -> str:
 
 
 def write_report(caller: Caller, config: Config, job: Job, path: Path) -> str:
-    from distl1.api import report
+    from distl1.lowrank import report
 
     output = _own_fit(config, job)
     # The input that the store names could be anywhere, so the job's own is opened.
@@ -200,7 +201,7 @@ def _own_fit(config: Config, job: Job) -> str:
 
 
 def _open_source(config: Config, request: JobRequest, fitted: "Layout | None" = None) -> "Source":
-    from distl1.readers import open_as_fitted
+    from distl1.io.readers import open_as_fitted
 
     confinement.refuse_pickles()
     paths = [confinement.inspect(config, name) for name in (request.source, request.mask) if name]

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from distl1.blocks import LazyLines
-from distl1.errors import JobError, refuse_newer
-from distl1.records import Progress, Snapshot
+from distl1.core.blocks import LazyLines
+from distl1.core.errors import JobError, refuse_newer
+from distl1.core.records import Progress, Snapshot
 from distl1.storage import locations
 from distl1.storage.line_blocks import BlockFiles
 

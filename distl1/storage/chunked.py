@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from distl1.errors import JobError, storage_errors
+from distl1.core.errors import JobError, storage_errors
+
+METADATA_FILE = "zarr.json"
 
 
 def checksums(values: np.ndarray, chunk_lines: int) -> list[int]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distl1.errors import JobError, storage_errors
+from distl1.core.errors import JobError, storage_errors
 from distl1.storage import locations
 
 

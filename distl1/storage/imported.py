@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from distl1.errors import InputError, refuse_newer
-from distl1.inputs.encoding import PLAIN, Encoding
-from distl1.inputs.source import Source, block_shape
-from distl1.inputs.stored_array import StoredArray
-from distl1.panels import SIDES, Side
+from distl1.core.errors import InputError, refuse_newer
+from distl1.core.panels import SIDES, Side
+from distl1.io.inputs.encoding import PLAIN, Encoding
+from distl1.io.inputs.source import Source, block_shape
+from distl1.io.inputs.stored_array import StoredArray
 from distl1.storage import locations
 from distl1.storage.layout import plain_attrs, write_layout
 

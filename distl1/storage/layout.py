@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distl1.errors import refuse_newer
-from distl1.inputs.labels import Coordinate
-from distl1.inputs.layout import VERSION, Layout, Metadata, Series
+from distl1.core.errors import refuse_newer
+from distl1.io.inputs.labels import Coordinate
+from distl1.io.inputs.layout import VERSION, Layout, Metadata, Series
 
 if TYPE_CHECKING:
     import zarr

@@ -14,8 +14,8 @@ from typing import Any, Self
 import numpy as np
 from xxhash import xxh3_64_intdigest
 
-from distl1.contiguity import contiguous
-from distl1.errors import JobError, storage_errors
+from distl1.core.alignment import contiguous
+from distl1.core.errors import JobError, storage_errors
 from distl1.storage import locations
 from distl1.storage.staging import created
 

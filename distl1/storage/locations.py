@@ -7,11 +7,17 @@ import itertools
 import os
 import re
 import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any
 
-from distl1.errors import InputError, MissingExtra, outage_behind, redact, require
+from distl1.core.errors import (
+    InputError,
+    MissingExtra,
+    outage_behind,
+    redact,
+    require,
+)
 from distl1.storage import atomic
 
 if TYPE_CHECKING:
@@ -262,3 +268,13 @@ def free_space(location: str) -> int | None:
         return None
     path = Path(location).absolute()
     return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free
+
+
+def holds_only(location: str, allowed: Collection[str], *, drafts_of: Collection[str]) -> bool:
+    """Whether it is absent, or a folder with nothing else in it."""
+    if entries := names(location):
+        return all(
+            entry in allowed or any(atomic.is_draft(entry, name) for name in drafts_of)
+            for entry in entries
+        )
+    return is_vacant(location)

@@ -14,12 +14,13 @@ import socket
 import threading
 import time
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
 import psutil
 
-from distl1.errors import InputError, JobError
+from distl1.core.errors import InputError, JobError, storage_errors
 from distl1.storage import locations
 
 LOCK_FOLDER = ".lock"
@@ -185,3 +186,19 @@ def _is_alive_here(holder: dict[str, Any]) -> bool | None:
         return False
     except psutil.Error:
         return None
+
+
+@contextlib.contextmanager
+def locked(folder: str) -> Iterator[Lock]:
+    """A folder that was made for the lock alone goes with it."""
+    with contextlib.ExitStack() as stack:
+        with storage_errors("write to", folder):
+            if not locations.is_url(folder) and not locations.exists(folder):
+                stack.callback(_remove_if_empty, folder)
+            lock = stack.enter_context(Lock(folder))
+        yield lock
+
+
+def _remove_if_empty(folder: str) -> None:
+    with contextlib.suppress(OSError):
+        Path(folder).rmdir()

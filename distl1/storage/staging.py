@@ -19,12 +19,14 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from xxhash import xxh3_64_intdigest
 
-from distl1.contiguity import contiguous
-from distl1.errors import JobError, refuse_newer, storage_errors
-from distl1.panels import SIDES, Side
+from distl1.core.alignment import contiguous
+from distl1.core.errors import JobError, refuse_newer, storage_errors
+from distl1.core.panels import SIDES, Side
 from distl1.storage import locations
 from distl1.storage.atomic import replacing
 from distl1.storage.grid import Grid, overlapping
+
+STAGING_FOLDER = ".staging"
 
 FORMAT = 1
 PIECE_BYTES = 2**17

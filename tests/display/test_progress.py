@@ -4,12 +4,12 @@ import sys
 
 import pytest
 
+from distl1.core.records import Progress
 from distl1.display.progress import reporter
-from distl1.records import Progress
 
 SCRIPT = """
 from distl1.display.progress import reporter
-from distl1.records import Progress
+from distl1.core.records import Progress
 with reporter() as report:
     print("the answer")
     report(Progress("sweep", 7, 1234.5, "[/bold]x"))

@@ -12,8 +12,8 @@ import pytest
 import xarray as xr
 
 import distl1
-from distl1.api.report import write_report
-from tests.api import helpers
+from distl1.lowrank.report import write_report
+from tests import helpers
 from tests.problems import corrupted, sensors
 
 LABELS = ["<script>a=1</script>", "=SUM(A1:A9)", r"$\nope$ & $5", '"><img src=x>', "温度"]

@@ -2,7 +2,7 @@ import pytest
 import zarr
 
 from distl1.execution.cluster import connect
-from distl1.readers import open_source
+from distl1.io.readers import open_source
 from distl1.storage import locations
 
 

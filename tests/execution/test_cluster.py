@@ -21,7 +21,7 @@ from distributed import Client, LocalCluster, get_client, get_worker
 
 import distl1
 from distl1.cli.main import main
-from distl1.errors import Cancelled, InputError, JobError
+from distl1.core.errors import Cancelled, InputError, JobError
 from distl1.execution import graph, limits
 from distl1.execution.cluster import connect, current_client
 from tests.execution.tools import (

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import zarr
 
-from distl1.errors import Cancelled, InputError
+from distl1.core.errors import Cancelled, InputError
 from tests.execution.tools import (
     assert_holds,
     contents,

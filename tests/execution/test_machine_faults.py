@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import distl1
-from distl1.errors import JobError
+from distl1.core.errors import JobError
 from distl1.execution.cluster import connect
-from distl1.readers import open_source
+from distl1.io.readers import open_source
 from tests.execution.tools import (
     assert_holds,
     engine_for,
@@ -158,7 +158,7 @@ def test_a_fit_outlives_all_its_workers(machines):
 
     machines.have(2)
     before = {worker.pid for worker in machines.workers}
-    with pytest.warns(distl1.errors.ConvergenceWarning):
+    with pytest.warns(distl1.core.errors.ConvergenceWarning):
         expected = distl1.factorize(data, 2, client=False, **options)
         fit = distl1.factorize(data, 2, client=machines.client, progress=disturb, **options)
     assert not before & {worker.pid for worker in machines.workers}

@@ -7,9 +7,9 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from distl1.errors import InputError
+from distl1.core.errors import InputError
 from distl1.execution import budget, limits
-from distl1.readers import open_source
+from distl1.io.readers import open_source
 from distl1.storage import locations
 from tests.execution.tools import engine_for, matrix, plan_for, store
 

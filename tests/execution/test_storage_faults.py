@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import zarr
 
-from distl1.errors import Cancelled, InputError, JobError
+from distl1.core.errors import Cancelled, InputError, JobError
 from distl1.execution.cluster import connect
 from distl1.storage import locations
 from tests.execution.tools import assert_holds, contents, engine_for, matrix, store

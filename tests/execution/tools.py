@@ -11,7 +11,7 @@ import zarr
 
 from distl1.execution import open_engine
 from distl1.execution.plan import make_plan
-from distl1.readers import open_source
+from distl1.io.readers import open_source
 
 _seen = weakref.WeakValueDictionary()
 

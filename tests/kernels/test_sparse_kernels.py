@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from distl1.core.sparse_lines import SparseLines, compressed
 from distl1.kernels import irls, median, sparse_irls, sparse_median, sparse_summaries, summaries
-from distl1.sparse_lines import SparseLines, compressed
 
 LINES, LENGTH = 70, 700
 

@@ -73,7 +73,7 @@ def test_every_notebook_is_run_and_is_stored_without_outputs():
 def test_the_bar_is_redrawn_in_place_keeps_text_as_text_and_stops_on_an_error(execute):
     script = """
 from distl1.display.progress import reporter
-from distl1.records import Progress
+from distl1.core.records import Progress
 try:
     with reporter() as report:
         for iteration in range(1, 100):

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from distl1.errors import InputError, JobError
+from distl1.core.errors import InputError, JobError
 from distl1.service.child import Child, Crashed
 
 LEAKED = []

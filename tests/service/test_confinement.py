@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import distl1
-from distl1.errors import InputError, JobError
+from distl1.core.errors import InputError, JobError
 from distl1.service.config import Config
 from distl1.service.confinement import inspect
 from distl1.service.schemas import Submission

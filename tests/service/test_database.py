@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from distl1.errors import InputError
-from distl1.records import Progress
+from distl1.core.errors import InputError
+from distl1.core.records import Progress
 from distl1.service.database import MAX_STALLS, SCHEMA_VERSION, Database, Footprint
 from distl1.service.schemas import Refusal, Submission
 

@@ -15,7 +15,7 @@ from tests.s3 import bucket, s3_server  # noqa: F401
 from tests.service.harness import BRIEF, LARGE, TOKEN, Process, brief_fit, same_factors, store
 from tests.service.manifests import DEPLOY, Kubernetes, Loopback, build, of_kind, pods, services
 
-pytestmark = pytest.mark.filterwarnings("ignore::distl1.errors.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::distl1.core.errors.ConvergenceWarning")
 
 every_deployment = pytest.mark.parametrize("name", ["service", "service-s3", "job", "daskjob"])
 COMPOSE = yaml.safe_load((DEPLOY / "compose.yaml").read_text())

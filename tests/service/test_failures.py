@@ -28,7 +28,7 @@ from tests.service.harness import (
     until,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore::distl1.errors.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::distl1.core.errors.ConvergenceWarning")
 
 ONE_OF_EACH = ("--workers", 1, "--max-running", 1)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import distl1
-from distl1.errors import Cancelled
+from distl1.core.errors import Cancelled
 from distl1.service import confinement, tasks
 from distl1.service.child import Caller
 from distl1.service.config import Config

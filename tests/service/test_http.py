@@ -34,7 +34,7 @@ from tests.service.harness import (
     store,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore::distl1.errors.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::distl1.core.errors.ConvergenceWarning")
 
 GOOD = {"source": "small.zarr", "rank": 2, "output": "never.zarr"}
 

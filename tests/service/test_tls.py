@@ -8,7 +8,7 @@ from distributed import Security
 import distl1
 from tests.service.harness import Process, Service, brief_fit, free_port
 
-pytestmark = pytest.mark.filterwarnings("ignore::distl1.errors.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::distl1.core.errors.ConvergenceWarning")
 
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 

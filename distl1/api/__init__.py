@@ -1,1 +1,0 @@
-"""`factorize` and `Factorization`: check the input, run a method, hand back a result."""

@@ -1,0 +1,1 @@
+"""What both models stand on: options, errors, geometry, panels, sampling and scaling."""

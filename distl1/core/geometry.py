@@ -1,0 +1,56 @@
+"""Which entries of a matrix are neighbours, and what its columns hold. Both models get this."""
+
+import math
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from distl1.core.panels import Side
+
+Kind = Literal["real", "whole", "boolean", "category"]
+
+
+class TimeAxis(NamedTuple):
+    side: Side
+    positions: np.ndarray  # of each of its lines, in any order
+    dated: bool = False  # whether the positions are seconds since 1970; if not, their unit is free
+
+
+class Picture(NamedTuple):
+    """The rows as pixels: row = ((plane * height + y) * width + x) * channels + channel.
+
+    Planes are the bands or depths that come before the picture's axes, and channels the colours
+    that come after them.
+    """
+
+    height: int
+    width: int
+    channels: int = 1
+    planes: int = 1
+    spacing: tuple[float, float] = (1.0, 1.0)  # between pixels along y and x, in one unit
+
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        return self.planes, self.height, self.width, self.channels
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def scanline(self) -> int:
+        """How many rows of the matrix lie between a pixel and the one below it."""
+        return self.width * self.channels
+
+
+class Geometry(NamedTuple):
+    time: TimeAxis | None = None
+    picture: Picture | None = None
+    groups: np.ndarray | None = None  # for each row, the number of the series that it belongs to
+    kinds: tuple[Kind, ...] | None = None  # of each column of a table
+
+    def reach(self, side: Side, *, steps: int = 0, pixels: int = 0) -> int:
+        """The margin, in lines of `side`, that holds neighbours so many steps or pixels away."""
+        in_time = steps if self.time and self.time.side == side else 0
+        in_space = pixels * self.picture.scanline if self.picture and side == "rows" else 0
+        return max(in_time, in_space)

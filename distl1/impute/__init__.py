@@ -1,0 +1,1 @@
+"""Gap filling: `fill` and `L1Imputer`, and below them the stages of the model."""

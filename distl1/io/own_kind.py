@@ -1,0 +1,52 @@
+"""Give a filled matrix back as the kind of object that the input was."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from distl1.io.inputs.source import Source
+from distl1.io.inputs.tables import frame_library
+from distl1.io.readers.sparse import is_sparse
+from distl1.io.writers.tables.frames import frame_like
+
+
+def is_single_series(X: Any) -> bool:
+    if isinstance(X, list | tuple):
+        return all(isinstance(item, numbers.Real) for item in X)
+    return len(getattr(X, "shape", ())) == 1
+
+
+def as_column(series: Any) -> Any:
+    """One series as a matrix of one column."""
+    if hasattr(series, "to_frame"):
+        return series.to_frame()
+    if hasattr(series, "expand_dims"):
+        return series.expand_dims("series", -1)
+    if is_sparse(series):
+        return series.reshape((-1, 1))
+    return (series if hasattr(series, "dask") else np.asanyarray(series))[:, None]
+
+
+def from_column(series: Any, column: Any) -> Any:
+    if hasattr(column, "iloc"):
+        return column.iloc[:, 0].rename(series.name)
+    return column.to_series() if hasattr(series, "to_frame") else column[:, 0]
+
+
+def like(X: Any, source: Source, matrix: Any) -> Any:
+    """`matrix` is d x n, in NumPy or Dask. A path gives what a labelled view of it would."""
+    layout = source.layout
+    folded = layout.fold(matrix)
+    if frame_library(X):
+        return frame_like(X, layout, np.asarray(folded))
+    if hasattr(X, "data_vars"):
+        return X.assign({layout.name: like(X[layout.name], source, matrix)})
+    if hasattr(X, "dims") and X.shape == folded.shape:  # A DataArray
+        filled = X.copy(data=folded)
+        if source.values.encoding != type(source.values.encoding)():  # It was decoded here.
+            filled.attrs = dict(layout.attrs)
+        return filled
+    if np.ma.isMaskedArray(X):
+        return np.ma.masked_invalid(folded)
+    return layout.label(folded)

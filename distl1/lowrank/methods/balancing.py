@@ -1,0 +1,124 @@
+"""Small linear algebra on the factors, done on the driver."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from distl1.core.alignment import contiguous
+from distl1.core.panels import OTHER, SIDES, Engine, Result, Side
+from distl1.lowrank.factors import Factors
+
+_TINY = 1e-300
+_BLOCK_LINES = 2**13  # Fixed, so that a sum does not depend on the number of threads.
+
+
+def each_block(
+    engine: Engine, function: Callable[[slice], Result], factor: np.ndarray
+) -> list[Result]:
+    """`function` of each run of a factor's lines, on threads if there are several."""
+    if (lines := factor.shape[1]) <= _BLOCK_LINES:
+        return [function(slice(None))]
+    blocks = [slice(at, at + _BLOCK_LINES) for at in range(0, lines, _BLOCK_LINES)]
+    return engine.each(function, blocks)
+
+
+def gram_matrix(
+    engine: Engine, factor: np.ndarray, about: tuple[np.ndarray, np.ndarray] | None = None
+) -> np.ndarray:
+    """factor @ factor.T, or with `about` = (a mean, the lines' root weights) their scatter."""
+
+    def of_block(at: slice) -> np.ndarray:
+        block = (
+            factor[:, at] if about is None else (factor[:, at] - about[0][:, None]) * about[1][at]
+        )
+        block = contiguous(block)
+        return np.dot(block, block.T)  # For a result this small, `@` would keep the GIL.
+
+    return reduce(np.add, each_block(engine, of_block, factor))
+
+
+def product(
+    engine: Engine, matrix: np.ndarray, factor: np.ndarray, *, in_place: bool = False
+) -> np.ndarray:
+    """A square matrix times a factor."""
+    out = factor if in_place else np.empty(factor.shape)
+
+    def fill(at: slice) -> None:
+        out[:, at] = matrix @ factor[:, at]
+
+    each_block(engine, fill, factor)
+    return out
+
+
+def whitening(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For the Gram matrix of a factor A: T that makes T @ A orthonormal, and T's inverse.
+
+    It takes a stack of them too, as a call costs more than the arithmetic.
+    """
+    # Equal lengths first: a Gram matrix squares the ratio between its components.
+    lengths = np.sqrt(np.maximum(gram.diagonal(0, -2, -1), _TINY))[..., None]
+    values, vectors = np.linalg.eigh(gram / lengths.mT / lengths)
+    roots = np.sqrt(np.maximum(values, 1e-14))[..., None, :]
+    return (vectors / roots / lengths).mT, vectors * roots * lengths
+
+
+class Balance(NamedTuple):
+    """A change of basis for each factor that leaves their product as it is."""
+
+    change: dict[Side, np.ndarray]
+    singular: np.ndarray  # the singular values of U V'
+
+    def applied(self, engine: Engine, factors: Factors, spent: Side | None = None) -> Factors:
+        """The factor of the side `spent` is overwritten: no engine or snapshot may have seen it."""
+        for side, change in self.change.items():
+            changed = product(engine, change, factors[side], in_place=side == spent)
+            factors = factors.with_side(side, changed)
+        return factors
+
+
+def balance(engine: Engine, factors: Factors) -> Balance:
+    """Make the components orthogonal and as long in U as in V. Their means go to the offsets."""
+    k = factors.rank
+    gram = {side: gram_matrix(engine, factors[side]) for side in SIDES}
+    change = {side: np.eye(len(gram[side])) for side in SIDES}
+    inner = {side: gram[side][:k, :k] for side in SIDES}
+    for side in factors.centered:
+        other, ones = OTHER[side], factors.offset_index(side)
+        means = gram[other][:k, ones] / gram[other][ones, ones]
+        inner[other] = inner[other] - np.outer(means, gram[other][:k, ones])
+        remove, absorb = np.eye(len(gram[side])), np.eye(len(gram[side]))
+        remove[:k, ones], absorb[ones, :k] = -means, means
+        change[other], change[side] = remove @ change[other], absorb @ change[side]
+    whiten, restore = whitening(np.array([inner[side] for side in SIDES]))
+    left, singular, right = np.linalg.svd(restore[0].T @ restore[1])
+    singular = _positive(singular)
+    roots = np.sqrt(singular)[:, None]
+    change["rows"][:k] = roots * left.T @ whiten[0] @ change["rows"][:k]
+    change["columns"][:k] = roots * right @ whiten[1] @ change["columns"][:k]
+    return Balance(change=change, singular=singular)
+
+
+def rescaling(engine: Engine, factors: Factors) -> Balance:
+    """Make each component as long in U as in V, and no more: that keeps every sign."""
+    grams = [gram_matrix(engine, factors[side]) for side in SIDES]
+    ratios = evening_ratios(*(gram.diagonal() for gram in grams))
+    restore_u, restore_v = whitening(np.array(grams))[1]
+    singular = _positive(np.linalg.svd(restore_u.T @ restore_v, compute_uv=False))
+    change: dict[Side, np.ndarray] = {"rows": np.diag(ratios), "columns": np.diag(1 / ratios)}
+    return Balance(change=change, singular=singular)
+
+
+def evening_ratios(in_u: np.ndarray, in_v: np.ndarray) -> np.ndarray:
+    """From the components' squared lengths, what to multiply U and divide V by. 1 if one is 0."""
+    both = (in_u > 0) & (in_v > 0)
+    return np.divide(in_v**0.25, in_u**0.25, out=np.ones(len(both)), where=both)
+
+
+def _positive(singular: np.ndarray) -> np.ndarray:
+    return np.maximum(singular, max(1e-17 * singular[0], _TINY))
+
+
+def lengths(factor: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.maximum(np.einsum("ij,ij->i", factor, factor), _TINY))

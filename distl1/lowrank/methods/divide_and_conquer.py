@@ -1,0 +1,45 @@
+"""Algorithms 1 and 2 of Meng and Xu, step for step. Algorithm 1 is the case W = 1.
+
+With E = X - (the sum of u_j v_j' over j != i), the best scalar of v_i for one column e of E is
+
+    argmin over v of  sum |w (e - u_i v)|  =  the median of e / u_i, weighted by |w u_i|
+
+(their Theorem 3), and likewise for u_i and the rows. `kernels.reference` has that line in NumPy,
+and `Sweep.minimise` maps its compiled twin over the lines, on threads or on a cluster.
+`passes.sweeps.BlockSweep.minimise` does the same for lines too long for any worker.
+"""
+
+from distl1.core.panels import SIDES, Side
+from distl1.lowrank.factors import Factors
+from distl1.lowrank.methods.gaussian import Draw
+from distl1.lowrank.methods.nonnegative import nearest_nonnegative
+from distl1.lowrank.methods.problem import Minimiser, Problem
+from distl1.lowrank.methods.start import given_start, offsets_alone
+from distl1.lowrank.methods.state import State
+from distl1.lowrank.methods.sweeps import Sweep
+
+
+def random_start(problem: Problem) -> State:
+    """Gaussian U and V, on the scale of X."""
+    offsets, schedule = offsets_alone(problem)
+    draw, seen = Draw.of(problem, problem.engine.shape, schedule.scale), problem.survey.seen
+    U, V = (draw.lines(side, 0, len(seen[side])) * seen[side] for side in SIDES)
+    given = given_start(problem, offsets) if schedule.scale else None
+    if given and problem.method.is_bounded:  # not in the paper
+        given = nearest_nonnegative(problem.engine, given)
+    return State(phase="sweep", factors=given or offsets.with_components(U, V), schedule=schedule)
+
+
+def paper_order(sweep: Minimiser, factors: Factors, _sides: tuple[Side, Side]) -> None:
+    """The body of the paper's loop, which is repeated until convergence."""
+    for i in range(factors.rank):
+        sweep.minimise("columns", [i])  # every scalar of v_i, with all else fixed
+        sweep.minimise("rows", [i])  # then every scalar of u_i
+    for side in factors.centered:  # not in the paper
+        sweep.minimise(side, [factors.offset_index(side)])
+
+
+def paper_sweep(problem: Problem, state: State) -> State:
+    sweep = Sweep(problem, state)
+    paper_order(sweep, state.factors, problem.sides)
+    return sweep.finish(problem.residuals(problem.measure(sweep.factors).sample).corrected)

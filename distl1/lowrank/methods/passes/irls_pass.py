@@ -1,0 +1,139 @@
+"""Both half steps in one read: solve each block's lines, and sum the short side's equations."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distl1.core.blocks import PerLine, block_count
+from distl1.core.panels import Panel
+from distl1.core.scaling import SIGMA_PER_MAD
+from distl1.kernels import across, tasks
+from distl1.kernels.equations import Reweighting, move
+from distl1.lowrank.methods import robustness
+from distl1.lowrank.methods.annealing import reweighting
+from distl1.lowrank.methods.passes.dissent import Criteria, Dissent, dissent
+from distl1.lowrank.methods.passes.lines import LineSolver
+from distl1.lowrank.methods.passes.problem import LongProblem
+from distl1.lowrank.methods.passes.scoring import Totals, score
+from distl1.lowrank.methods.state import State
+from distl1.lowrank.methods.sweeps import ROUNDING
+
+_MOST_RELAXATION = 1.8  # Below 2, a longer step on IRLS's majoriser still goes downhill.
+_NEGLIGIBLE_SHARE = 0.5  # times tol: the part of the squared error that a step may leave
+_MARGIN = 2.5  # `refined` reads so many times the lines that should be enough,
+_RUNS = 8  # in so many runs of blocks, spread over the long side.
+_LEAST_TOL = 0.01  # A tighter one is for the sweeps to meet.
+
+
+class Passed(NamedTuple):
+    own: PerLine  # scored, on the short factor that the pass was given
+    totals: Totals
+    dissent: Dissent
+    better: np.ndarray | None  # the short factor after its step, unless that is negligible
+
+
+class _Found(NamedTuple):
+    totals: Totals
+    dissent: Dissent
+
+    def merged(self, later: "_Found") -> "_Found":
+        return _Found(self.totals.merged(later.totals), self.dissent.merged(later.dissent))
+
+
+def irls_pass(problem: LongProblem, state: State, own: PerLine) -> Passed:
+    """`state` has the short factor, beside the sample's lines. `own` is a start, or None."""
+    solver = LineSolver.of(problem, state)
+    step = _short_step(problem, state, solver.how)
+    options = solver, Criteria.of(problem, state, solver.limit), step, problem.stride
+    found, own = problem.update(_solve_and_sum, own, *options)
+    better = _stepped(problem, state, found.totals, *step)
+    return Passed(own=own, totals=found.totals, dissent=found.dissent, better=better)
+
+
+def refined(problem: LongProblem, state: State) -> np.ndarray | None:
+    """The short factor after a step on some more lines, if those will spare a second pass.
+
+    The squared error of a factor from m lines is about n / m times that of the fit.
+    """
+    sample, length = problem.sample, min(problem.engine.shape)
+    wanted = _MARGIN * length / _allowed_share(problem)
+    noise, size = state.schedule.residuals.noise, robustness.fit_size(sample, state.schedule)
+    is_exact = noise < 100 * ROUNDING * size
+    if is_exact or not 2 * len(problem.taken.lines) < wanted < problem.census.seen_lines / 2:
+        return None
+    solver = LineSolver.of(problem, state)
+    how, eps = _short_step(problem, state, solver.how)
+    options = solver.fixed, problem.stride, (how, eps)
+    blocks = block_count(problem.engine.shape)
+    places = (np.arange(blocks) + 0.5) * _RUNS / blocks % 1
+    among = places < max(wanted / problem.census.seen_lines, _RUNS / blocks)
+    totals = problem.reduce(_totals_of, None, solver, *options, among=among)
+    # The sample joins in, as it may hold lines of a kind that those runs lack.
+    own = state.factors[problem.long]
+    totals = totals.merged(score(problem.in_units(problem.taken), own, *options)[0])
+    share = (totals.lines / problem.census.seen_lines) or 1.0
+    totals = totals._replace(gram=totals.gram / share, gradient=totals.gradient / share)
+    return _stepped(problem, state, totals, how, eps)
+
+
+def _totals_of(panel: Panel, _own: None, solver: LineSolver, *options: Any) -> Totals:
+    observed = tasks.count(panel, None, None).observed
+    return score(panel, solver.solve(panel, None, observed).coefficients, *options)[0]
+
+
+def _allowed_share(problem: LongProblem) -> float:
+    return _NEGLIGIBLE_SHARE * max(problem.sample.method.tol, _LEAST_TOL)
+
+
+def _solve_and_sum(
+    panel: Panel,
+    own: np.ndarray | None,
+    solver: LineSolver,
+    criteria: Criteria,
+    step: tuple[Reweighting, np.ndarray],
+    stride: int,
+) -> tuple[_Found, np.ndarray]:
+    counted, fixed = tasks.count(panel, None, None), solver.fixed
+    solved = solver.solve(panel, None if own is None else own[: len(fixed)], counted.observed)
+    totals, scored = score(panel, solved.coefficients, fixed, stride, step, counted)
+    return _Found(totals, dissent(panel, solved, fixed, counted.observed, criteria)), scored
+
+
+def _short_step(
+    problem: LongProblem, state: State, like: Reweighting
+) -> tuple[Reweighting, np.ndarray]:
+    """The sample's step for all lines, and the eps of each line of the short side."""
+    schedule = replace(state.schedule, eps=like.eps, weak_penalty=0.0, strong_penalty=0.0)
+    how = reweighting(problem.sample, schedule, problem.short, state.factors, like.cutoff)
+    line_eps = problem.sample.map(problem.short, tasks.irls_step, state.factors, how).line_eps
+    return how._replace(norms=how.norms * math.sqrt(problem.multiple)), line_eps
+
+
+def _stepped(
+    problem: LongProblem, state: State, totals: Totals, how: Reweighting, eps: np.ndarray
+) -> np.ndarray | None:
+    """The short factor after its IRLS step, or None if that is negligible.
+
+    So it is if it is small beside the error that the noise leaves in any fit.
+    """
+    sample, counts = problem.sample, problem.census.counts
+    factor, movement = state.factors[problem.short].copy(), np.zeros(len(counts))
+    relaxation = _relaxation(totals.residuals / how.eps)
+    equations = across.as_equations(totals.gram / relaxation, totals.gradient, eps)
+    move(equations, range(len(counts)), how, factor, movement)
+    factor[:, counts == 0] = movement[counts == 0] = 0
+    size = max(sample.survey.magnitude, robustness.fit_size(sample, state.schedule))
+    noise = SIGMA_PER_MAD * problem.residuals(totals.residuals).noise
+    rounding = (ROUNDING * size / eps) ** 2 * sample.rank
+    squares = relaxation * movement * (how.eps / max(noise, how.eps)) ** 2
+    squares[movement <= rounding * counts] = 0  # A step within rounding is none.
+    allowed = _allowed_share(problem) * problem.exact_share * counts.sum()
+    return factor if squares.sum() > allowed or np.any(squares > counts / 4) else None
+
+
+def _relaxation(sizes: np.ndarray) -> float:
+    """IRLS's curvature over that of the loss: by this factor its step falls short of Newton's."""
+    within = max(np.count_nonzero(sizes <= 1), 1)
+    return float(np.clip(np.sum(1 / np.maximum(sizes, 1)) / within, 1, _MOST_RELAXATION))

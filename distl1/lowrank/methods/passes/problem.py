@@ -1,0 +1,91 @@
+"""A long matrix, and the fit of the sample that stands for it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from distl1.core.blocks import BlockEngine, PerLine
+from distl1.core.panels import OTHER, Panel, Side
+from distl1.lowrank.methods.passes.census import Census, Taken
+from distl1.lowrank.methods.problem import Problem
+from distl1.lowrank.methods.state import Residuals
+from distl1.lowrank.methods.survey import stride_for
+
+
+@dataclass(frozen=True, kw_only=True)
+class LongProblem:
+    engine: BlockEngine
+    census: Census
+    taken: Taken
+    sample: Problem  # of those lines alone
+
+    @property
+    def long(self) -> Side:
+        return self.engine.side
+
+    @property
+    def short(self) -> Side:
+        return OTHER[self.engine.side]
+
+    @property
+    def stride(self) -> int:
+        return stride_for(self.census.nonzero)
+
+    @property
+    def multiple(self) -> float:
+        """How many lines each of the sample's stands for."""
+        return self.census.seen_lines / len(self.taken.lines)
+
+    def for_all_lines(self, objective: float) -> float:
+        """The objective that one of the sample suggests."""
+        ratio = self.census.weights.sum() / self.sample.survey.weights["rows"].sum()
+        return min(objective * float(ratio), np.finfo(float).max.item())
+
+    @cached_property
+    def exact_share(self) -> float:
+        d, n = self.census.seen_lines, int(np.count_nonzero(self.census.counts))
+        k = min(self.sample.rank, d, n)
+        return min(1.0, k * (d + n - k) / self.census.observed)
+
+    def residuals(self, sample: np.ndarray) -> Residuals:
+        return self.sample.residuals(sample, self.exact_share)
+
+    def reduce(
+        self,
+        kernel: Callable[..., Any],
+        own: PerLine,
+        *options: Any,
+        among: np.ndarray | None = None,
+    ) -> Any:
+        """`BlockEngine.reduce`, in the units that the sample is fitted in."""
+        return self.engine.reduce(_in_units, own, self._units, kernel, options, among=among)
+
+    def update(self, kernel: Callable[..., Any], own: PerLine, *options: Any) -> Any:
+        return self.engine.update(_in_units, own, self._units, kernel, options)
+
+    def in_units(self, taken: Taken) -> Panel:
+        panel = Panel(side=self.long, start=0, values=taken.values, weights=taken.weights)
+        return _divided(panel, self._units)
+
+    @property
+    def _units(self) -> np.ndarray | None:
+        return self.sample.scaling.units if self.sample.scaling else None
+
+
+def _in_units(
+    panel: Panel,
+    own: np.ndarray | None,
+    units: np.ndarray | None,
+    kernel: Callable[..., Any],
+    options: tuple[Any, ...],
+) -> Any:
+    return kernel(_divided(panel, units), own, *options)
+
+
+def _divided(panel: Panel, units: np.ndarray | None) -> Panel:
+    if units is None:
+        return panel
+    return panel._replace(values=np.divide(panel.values, units, out=np.empty_like(panel.values)))

@@ -1,0 +1,124 @@
+"""One matrix, one model and the method that fits it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from distl1.core.panels import Engine, Named, Side, by_length
+from distl1.core.scaling import SIGMA_PER_MAD, Scaling
+from distl1.kernels import tasks
+from distl1.kernels.summaries import Measured
+from distl1.lowrank.factors import Factors
+from distl1.lowrank.methods.balancing import Balance, balance, rescaling
+from distl1.lowrank.methods.loss import L1, Loss
+from distl1.lowrank.methods.order_statistics import ranked
+from distl1.lowrank.methods.state import Residuals, State
+from distl1.lowrank.methods.survey import Survey
+from distl1.lowrank.methods.tuning import Tuning
+
+
+class Minimiser(Protocol):
+    def minimise(self, side: Side, components: Sequence[int] | np.ndarray) -> None:
+        """Give these components, in every line of a side, their best values in turn."""
+
+
+Order = Callable[[Minimiser, Factors, tuple[Side, Side]], None]  # given the short and long side
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """All that sets a method apart. `fitting.METHODS` lists them."""
+
+    start: Callable[["Problem"], State]
+    sweep: Callable[["Problem", State], State]  # one pass over U and V, under the final loss
+    tuning: Tuning
+    tol: float
+    max_iter: int
+    anneals: bool = True  # so on a long matrix, it finds the short factor on a sample
+    order: Order | None = None  # of `sweep`, if a long matrix too must end on it across its blocks
+    loss: Loss = L1
+    lowest: float = -np.inf  # no entry of U or V ends below this: 0 or no bound
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.lowest > -np.inf
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    engine: Engine
+    survey: Survey
+    method: Method
+    rank: int
+    centered: tuple[Side, ...] = ()
+    ridge: float = 0.0
+    seed: int = 0
+    init: Factors | None = None
+    scaling: Scaling | None = None  # what the engine has divided the lines by
+
+    @property
+    def tuning(self) -> Tuning:
+        return self.method.tuning
+
+    @cached_property
+    def relaxed(self) -> "Problem":
+        """The same without a bound on the coefficients."""
+        return replace(self, method=replace(self.method, lowest=-np.inf))
+
+    @cached_property
+    def sides(self) -> tuple[Side, Side]:
+        """The short side, which has fewer lines, and the long one."""
+        return by_length(self.engine.shape)
+
+    @property
+    def has_mostly_gaps(self) -> bool:
+        return self.survey.density < self.tuning.mostly_gaps
+
+    @cached_property
+    def exact_share(self) -> float:
+        """The share of the entries that a fit of this rank can match whatever they are."""
+        d, n = self.survey.lines
+        k = min(self.rank, d, n)
+        return min(1.0, k * (d + n - k) / self.survey.observed)
+
+    def ones(self, side: Side) -> np.ndarray:
+        """What the other side's offsets are multiplied by, so that they are in the units of X."""
+        units = self.scaling.units if self.scaling and self.scaling.side == side else 1.0
+        return self.survey.seen[side] / units
+
+    def balance(self, factors: Factors) -> Balance:
+        """The best basis that the method's bound allows."""
+        return (rescaling if self.method.is_bounded else balance)(self.engine, factors)
+
+    def map(
+        self, side: Side, kernel: Callable[..., Named], factors: Factors, *options: Any
+    ) -> Named:
+        return self.engine.map(side, kernel, *factors.pair(side), *options)
+
+    def measure(
+        self, factors: Factors, side: Side | None = None, limit: float = np.inf
+    ) -> Measured:
+        return self.map(side or self.sides[1], tasks.measure, factors, self.survey.stride, limit)
+
+    def noise(self, sample: np.ndarray, exact_share: float | None = None) -> float:
+        """A robust standard deviation of the residuals, less those that the fit has made zero."""
+        if not len(sample):
+            return 0.0
+        matched = np.mean(sample < 0.02 * self.residuals(sample, exact_share).corrected)
+        share = min(float(matched), exact_share or self.exact_share)
+        return SIGMA_PER_MAD * float(np.quantile(sample, (1 + share) / 2, method="lower"))
+
+    def residuals(self, sample: np.ndarray, exact_share: float | None = None) -> Residuals:
+        """The sizes in a sample of |residual|. A larger matrix brings its `exact_share`."""
+        if not len(sample):
+            return Residuals()
+        exact = exact_share or self.exact_share
+        ranks = [int((len(sample) - 1) * s) for s in (0.5, (1 + exact) / 2, (1 + 3 * exact) / 4)]
+        median, corrected, quartile = ranked(sample, ranks)
+        bound = max(
+            self.tuning.medians_per_quartile * quartile, self.tuning.least_noise * corrected
+        )
+        return Residuals(median=median, corrected=corrected, noise_bound=bound)

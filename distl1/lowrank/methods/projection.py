@@ -1,0 +1,100 @@
+"""Solve lines on a finished factor, each alone: new columns, and thin time steps."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distl1.core.alignment import contiguous
+from distl1.core.geometry import TimeAxis
+from distl1.core.options.model import Settings
+from distl1.core.panels import Engine, Panel, pieces
+from distl1.core.scaling import scaled
+from distl1.kernels import tasks
+from distl1.lowrank.factors import Factors, interpolate_steps
+from distl1.lowrank.methods.fitting import method_for
+from distl1.lowrank.methods.prior import Prior, spread
+from distl1.lowrank.methods.problem import Problem
+from distl1.lowrank.methods.regression import regress
+from distl1.lowrank.solution import Solution
+
+OUTLIER_SIGMAS = 5.0
+_EPS_STEPS = np.geomspace(1, 1e-12, 64)
+_SWEEPS = 2
+_THIN = 2  # observations for each coefficient, up to which a step leans on its neighbours
+
+
+def project(
+    engine: Engine, solution: Solution, settings: Settings
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """One row of coefficients on U for each column, and its offset if columns are centred."""
+    factors, scaling = solution.factors, solution.scaling
+    noise, method = solution.outlier_threshold / OUTLIER_SIGMAS, method_for(settings)
+    loss = method.loss
+    if scaling and scaling.side == "rows":
+        engine, factors = scaled(engine, scaling), factors.scaled("rows", 1 / scaling.units)
+    elif scaling:  # The units of a new column are unknown, and a knee can only grow to suit them.
+        noise *= (typical := float(np.median(scaling.units)))
+        loss = loss.narrowed(float(scaling.units.min()) / typical)
+    seen = solution.column_counts > 0
+    factors = factors.scaled("rows", solution.known("rows")).scaled("columns", seen)
+    k, free = factors.rank, factors.free("columns")
+    prior = Prior.flat(len(free))
+    if noise and seen.sum() > len(free):  # Fewer columns say nothing of a covariance.
+        prior = spread(engine, factors, "columns", seen).gaussian(int(seen.sum()), noise)
+    own = np.ones((len(factors.columns), engine.shape[1]))
+    own[free] = prior.mean[:, None]
+    ridge = solution.ridge * (np.arange(len(own)) < k)
+    size = float(np.abs(factors.rows).mean(axis=1) @ np.abs(factors.columns).mean(axis=1))
+    eps_steps = (max(size, noise) or 1.0) * _EPS_STEPS
+    options = free, ridge, prior, noise, eps_steps, _SWEEPS, method.lowest, loss
+    found = engine.map("columns", _regress_observed, own, factors.rows, *options).coefficients
+    offsets = found[factors.offset_index("columns")] if "columns" in factors.centered else None
+    return contiguous(found[:k].T), offsets
+
+
+def _regress_observed(
+    panel: Panel, own: np.ndarray, fixed: np.ndarray, *options: Any
+) -> tasks.Solved:
+    """A line with nothing observed gets zeros, as in a fit."""
+    found = regress(panel, own, fixed, *options).coefficients
+    return tasks.Solved(coefficients=found * (tasks.count(panel, None, None).observed > 0))
+
+
+def lean_on_neighbours(problem: Problem, factors: Factors, time: TimeAxis, noise: float) -> Factors:
+    """Interpolate the empty and the thin time steps, and then correct the thin by their entries.
+
+    The prior of that correction is how far well-observed steps lie from their neighbours.
+    """
+    side, free = time.side, factors.free(time.side)
+    counts = problem.survey.counts[side]
+    firm = counts > min(_THIN * len(free), counts.max() // 2)
+    if firm.all():
+        return factors
+
+    between = partial(interpolate_steps, factors, time)
+    steps, thin = between(firm), ~firm & (counts > 0)
+    if thin.any() and firm.sum() > 2 * len(free):
+        alternate = firm & (np.cumsum(firm) % 2 == 0)
+        misses = np.where(alternate, between(firm & ~alternate), between(alternate)) - factors[side]
+        lines = spread(problem.engine, factors.with_side(side, misses * firm), side, firm)
+        prior = lines.gaussian(int(firm.sum()), noise)._replace(mean=np.zeros(len(free)))
+        eps_steps, loss = max(problem.survey.magnitude, noise) * _EPS_STEPS, problem.method.loss
+        options = free, np.zeros(len(steps)), prior, noise, eps_steps, _SWEEPS, -np.inf, loss
+        flagged = factors.with_side(side, np.vstack([steps, thin]))
+        steps = problem.map(side, _correct_flagged, flagged, *options).coefficients
+    elif thin.any():
+        steps = between(counts > 0)
+    return factors.with_side(side, np.maximum(steps, problem.method.lowest))
+
+
+def _correct_flagged(
+    panel: Panel, own: np.ndarray, fixed: np.ndarray, *options: Any
+) -> tasks.Solved:
+    """The last row of `own` flags the lines to correct."""
+    corrected = own[:-1].copy()
+    for lines, piece in pieces(panel, np.flatnonzero(own[-1])):
+        left = tasks.residuals(piece, corrected[:, lines], fixed)
+        zeros = np.zeros((len(corrected), len(lines)))
+        corrected[:, lines] += regress(left, zeros, fixed, *options).coefficients
+    return tasks.Solved(coefficients=corrected)

@@ -1,0 +1,57 @@
+"""Robust regression of each line of a panel on the fixed factor, within one task."""
+
+import numpy as np
+
+from distl1.core.panels import Panel
+from distl1.kernels import tasks
+from distl1.kernels.equations import Reweighting
+from distl1.lowrank.methods.balancing import lengths
+from distl1.lowrank.methods.loss import L1, Loss
+from distl1.lowrank.methods.prior import Prior
+
+_STEPS_AT_THE_KNEE = 6
+
+
+def regress(
+    panel: Panel,
+    own: np.ndarray,
+    fixed: np.ndarray,
+    components: np.ndarray,
+    ridge: np.ndarray,
+    prior: Prior,
+    noise: float,
+    eps_steps: np.ndarray,
+    sweeps: int,
+    lowest: float = -np.inf,
+    loss: Loss = L1,
+) -> tasks.Solved:
+    """Fit `components`: an IRLS step at each of `eps_steps`, then sweeps of the closed form.
+
+    A loss with a knee ends with steps at that knee instead. No coefficient ends below `lowest`.
+    The prior has the weight of the `noise`, or of eps while that is larger.
+    """
+    norms = lengths(fixed)[components]
+    knee = loss.final_eps(noise)
+    steps = [(eps, np.inf, np.inf) for eps in eps_steps.tolist() if eps > knee]
+    if knee:  # A line that is noisier than that gets a knee and a cutoff of its own.
+        steps, sweeps = steps + [(knee, loss.cutoff(noise), knee)] * _STEPS_AT_THE_KNEE, 0
+    for eps, cutoff, rescale_above in steps:
+        how = Reweighting(
+            eps=eps,
+            cutoff=cutoff,
+            rescale_above=rescale_above,
+            weight_unit=1.0,
+            components=components,
+            norms=norms,
+            ridge=np.minimum(ridge[components] * eps / norms**2, 1e30),
+            precision=prior.precision * np.outer(eps / norms, max(eps, noise) / norms),
+            mean=prior.mean,
+            stride=panel.values.shape[1],
+            lowest=lowest,
+        )
+        own = tasks.irls_step(panel, own, fixed, how).coefficients
+    weighted = prior._replace(precision=noise * prior.precision)
+    options = components, ridge, weighted, np.inf, np.inf, lowest
+    for _ in range(sweeps):
+        own = tasks.weighted_medians(panel, own, fixed, *options).coefficients
+    return tasks.Solved(coefficients=own)

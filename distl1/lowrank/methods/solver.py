@@ -1,0 +1,114 @@
+"""From settings to a solution, with a snapshot after every iteration."""
+
+from collections.abc import Generator
+from dataclasses import replace
+
+import numpy as np
+
+from distl1.core.geometry import TimeAxis
+from distl1.core.options.model import Settings
+from distl1.core.panels import Engine
+from distl1.core.records import Snapshot
+from distl1.core.scaling import measure_units, scaled
+from distl1.lowrank.factors import CENTERED, Factors
+from distl1.lowrank.methods.fitting import method_for, states
+from distl1.lowrank.methods.problem import Problem
+from distl1.lowrank.methods.projection import OUTLIER_SIGMAS, lean_on_neighbours
+from distl1.lowrank.methods.selection import Choice, largest_rank, select
+from distl1.lowrank.methods.snapshots import from_snapshot, to_snapshot
+from distl1.lowrank.methods.state import State
+from distl1.lowrank.methods.survey import choose_panels, survey
+from distl1.lowrank.solution import Solution
+
+
+def solve(
+    engine: Engine,
+    settings: Settings,
+    init: Factors | None = None,
+    resume: Snapshot | None = None,
+    time: TimeAxis | None = None,
+) -> Generator[Snapshot, None, Solution]:
+    """Fit, yielding snapshots. Resuming from any of them gives the undisturbed result."""
+    if resume and resume.progress.phase == "select":  # Choosing is short, so it starts again.
+        resume = None
+    choice = resume and Choice.from_notes(resume.notes, settings)
+    choice = choice or (yield from choose(engine, settings, time, engine.shape))
+    centered = CENTERED[choice.center]
+    scaling = measure_units(engine, choice.scale) if choice.scale else None
+    in_units = scaled(engine, scaling)
+    resume = resume if resume and resume.arrays else None  # It may hold the choice alone.
+    facts, state = from_snapshot(resume, centered) if resume else (survey(in_units), None)
+    choose_panels(engine, facts)
+    problem = Problem(
+        engine=in_units,
+        survey=facts,
+        method=method_for(settings),
+        rank=choice.rank,
+        centered=centered,
+        ridge=choice.ridge,
+        seed=settings.seed,
+        init=init.scaled(scaling.side, 1 / scaling.units) if init and scaling else init,
+        scaling=scaling,
+    )
+    notes = choice.to_notes()
+    for state in states(problem, state):  # noqa: B020
+        snapshot = to_snapshot(facts, state)
+        snapshot.notes.update(notes)
+        yield snapshot
+    assert state is not None
+    return _solution(engine, problem, state, settings, choice, time)
+
+
+def choose(
+    engine: Engine, settings: Settings, time: TimeAxis | None, shape: tuple[int, int]
+) -> Generator[Snapshot, None, Choice]:
+    """The model for a matrix of this shape, of which `engine` may hold only some lines."""
+    selection = select(engine, settings, time, min(largest_rank(shape, settings), *engine.shape))
+    while True:
+        try:
+            yield Snapshot(progress=next(selection), arrays={}, notes={})
+        except StopIteration as end:
+            return end.value
+
+
+def _solution(
+    engine: Engine,
+    problem: Problem,
+    state: State,
+    settings: Settings,
+    choice: Choice,
+    time: TimeAxis | None,
+) -> Solution:
+    """`engine` has the matrix in its own units."""
+    facts, factors, scaling = problem.survey, state.factors, problem.scaling
+    last = problem.measure(factors)
+    threshold = max(OUTLIER_SIGMAS * problem.noise(last.sample), facts.rounding(facts.magnitude))
+    if time:
+        factors = lean_on_neighbours(problem, factors, time, threshold / OUTLIER_SIGMAS)
+    if scaling:
+        factors = factors.scaled(scaling.side, scaling.units)
+    factors = Factors.of(factors.U, factors.V, factors.offsets)
+    scores, plain = {}, replace(problem, engine=engine)
+    for side in problem.sides:
+        is_measured = side == problem.sides[1] and not (time or scaling)
+        objective = (last if is_measured else plain.measure(factors, side)).objective
+        scores[side] = objective / np.where(facts.weights[side] > 0, facts.weights[side], np.nan)
+    return Solution(
+        factors=factors,
+        ridge=problem.ridge,
+        objective=float(objective.sum()),
+        history=np.array([*state.history[:-1], last.objective.sum()] if state.history else []),
+        phases=state.phases,
+        converged=state.phase == "done",
+        row_counts=facts.counts["rows"],
+        column_counts=facts.counts["columns"],
+        row_scores=scores["rows"],
+        column_scores=scores["columns"],
+        empty_lines={side: int(np.sum(~seen)) for side, seen in facts.seen.items()},
+        outlier_threshold=threshold,
+        scaling=scaling,
+        time=time.side if time else None,
+        bounds=settings.bounds,
+        rank_curve=choice.curve,
+        held_out=choice.held_out,
+    )

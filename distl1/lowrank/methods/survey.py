@@ -1,0 +1,88 @@
+"""The facts about the data that the methods steer by, gathered once before a fit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from distl1.core.errors import InputError
+from distl1.core.panels import SIDES, Engine, Side, by_length
+from distl1.kernels import tasks
+
+_SAMPLE_SIZE = 20_000
+_SPARSE_BELOW = 1 / 8  # of the entries observed: about where the sparse kernels become the faster
+
+
+@dataclass(frozen=True)
+class Survey:
+    counts: dict[Side, np.ndarray]  # observed entries in each line
+    weights: dict[Side, np.ndarray]  # their total weight
+    stride: int  # residuals are sampled one in this many
+    magnitude: float  # the median |x| among the entries that are not zero
+    precision: float  # the relative precision in which X is held
+
+    @cached_property
+    def observed(self) -> int:
+        return int(self.counts["rows"].sum())
+
+    @cached_property
+    def weight_unit(self) -> float:
+        return float(self.weights["rows"].sum()) / self.observed
+
+    @cached_property
+    def seen(self) -> dict[Side, np.ndarray]:
+        return {side: self.counts[side] > 0 for side in SIDES}
+
+    @cached_property
+    def lines(self) -> tuple[int, int]:
+        """How many rows and columns hold an observation."""
+        return int(self.seen["rows"].sum()), int(self.seen["columns"].sum())
+
+    @cached_property
+    def fullness(self) -> dict[Side, np.ndarray]:
+        """Each line's count, cut off at the mean count, and scaled to a mean of 1 if it is seen."""
+        found = {}
+        for side, lines in zip(SIDES, self.lines, strict=True):
+            counts = np.minimum(self.counts[side], self.observed / lines)
+            found[side] = counts * (lines / counts.sum())
+        return found
+
+    @property
+    def density(self) -> float:
+        return self.observed / (self.lines[0] * self.lines[1])
+
+    @cached_property
+    def noise_norm(self) -> float:
+        """About the largest singular value of random signs on the observed entries."""
+        return float(sum(np.sqrt(self.observed / lines) for lines in self.lines))
+
+    def rounding(self, size: float) -> float:
+        """Among values of this size, a smaller residual may be rounding alone."""
+        return max(100 * self.precision, 1e-9) * size
+
+
+def survey(engine: Engine) -> Survey:
+    counted = {side: engine.map(side, tasks.count, None, None) for side in SIDES}
+    if not counted["rows"].observed.any():
+        raise InputError("nothing is observed: every entry is missing or has weight 0")
+    stride = stride_for(int(counted["rows"].nonzero.sum()))
+    short, long = by_length(engine.shape)
+    no_fit = (np.empty((0, len(counted[side].observed))) for side in (long, short))
+    sample = engine.map(long, tasks.measure, next(no_fit), next(no_fit), stride).sample
+    return Survey(
+        counts={side: counted[side].observed for side in SIDES},
+        weights={side: counted[side].weight for side in SIDES},
+        stride=stride,
+        magnitude=float(np.median(sample)) if len(sample) else 0.0,
+        precision=float(counted["rows"].precision.max()),
+    )
+
+
+def stride_for(nonzero: int) -> int:
+    return max(1, nonzero // _SAMPLE_SIZE)
+
+
+def choose_panels(engine: Engine, facts: Survey) -> None:
+    """A matrix that is mostly gaps goes on in sparse panels, whatever form it came in."""
+    if facts.observed < _SPARSE_BELOW * engine.shape[0] * engine.shape[1]:
+        engine.compress()

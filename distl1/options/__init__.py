@@ -1,6 +1,0 @@
-"""Each option, defined once. Flags, a job's fields and what is stored follow from these records."""
-
-from distl1.options.model import Settings
-from distl1.options.reading import ReadOptions
-
-__all__ = ["ReadOptions", "Settings"]

@@ -1,6 +1,0 @@
-"""Streaming a d x n array to a file, with the shape and the labels of the input."""
-
-from distl1.writers.export import check_room, write
-from distl1.writers.stand_in import check_like, write_like
-
-__all__ = ["check_like", "check_room", "write", "write_like"]
