@@ -40,7 +40,7 @@ def members(name, instance, only=None):
 
 def python():
     yield from (f"distl1.{name}" for name in dir(distl1))
-    for name in ("factorize", "load", "read", "L1PCA"):
+    for name in ("factorize", "fill", "load", "read", "L1PCA", "L1Imputer"):
         yield from arguments(name, getattr(distl1, name))
     for name in ERRORS:
         yield from (f"{name} is a {base.__name__}" for base in getattr(distl1, name).__mro__[1:])
@@ -51,6 +51,9 @@ def python():
     yield from members("fit.layout", fit.layout, (*LAYOUT, "fold", "label"))
     yield from members("source", fit.source, ("shape", "dtype", "layout"))
     yield from members("L1PCA", distl1.L1PCA(1).fit(X))
+    yield from members("L1Imputer", distl1.L1Imputer().fit(X))
+    _, summary = distl1.fill(np.where(X == 7, np.nan, X), return_summary=True)
+    yield from (f"fill's summary[{key!r}]" for key in summary)
     yield from (f"fit.summary()[{key!r}]" for key in fit.summary())
     records = {"settings": fit.settings, "trial": fit.rank_curve[0], "progress": reports[0]}
     for name, record in records.items():
@@ -83,7 +86,7 @@ def service():
             route = f"{method.upper()} {path}"
             yield from (f"{route} answers {status}" for status in operation["responses"])
             yield from (f"{route} takes {p['name']}" for p in operation.get("parameters", ()))
-    for model in ("Submission", "Job", "JobPage", "Problem"):
+    for model in ("Submission", "FillSubmission", "Job", "JobPage", "Curve", "Problem"):
         described = schema["components"]["schemas"][model]
         for name, field in described["properties"].items():
             default = "required" if name in described["required"] else f"= {field.get('default')}"

@@ -2,9 +2,17 @@
 
 from pathlib import Path
 
+import pytest
+
 from tests.legacy.public_surface import listing
 
 
-def test_nothing_that_release_0_1_offered_is_lost():
-    released = Path(__file__).with_name("public-0.1.txt").read_text().splitlines()
-    assert sorted(set(released) - listing()) == []
+@pytest.fixture(scope="module")
+def offered():
+    return listing()
+
+
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_nothing_that_a_release_offered_is_lost(offered, release):
+    released = Path(__file__).with_name(f"public-{release}.txt").read_text().splitlines()
+    assert sorted(set(released) - offered) == []
