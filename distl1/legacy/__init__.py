@@ -29,6 +29,7 @@ MOVED = {
     "options": ["core.options"],
     "readers": ["io.readers"],
     "readers.tables.earlier_readings": ["legacy.table_readings"],
+    "readers.zarr_watch": ["io.readers.zarr_stores"],
     "records": [
         "core.records",
         "core.geometry",

@@ -11,8 +11,9 @@ from distl1.core.errors import InputError, JobError, warn
 from distl1.io.inputs.encoding import PLAIN
 from distl1.io.inputs.layout import Layout
 from distl1.io.inputs.source import Source
-from distl1.io.readers import is_named, open_as_fitted
+from distl1.io.readers import is_named
 from distl1.io.readers.sparse import is_sparse
+from distl1.legacy.array_readings import open_as_fitted
 from distl1.legacy.table_readings import open_as_before
 from distl1.lowrank.result_store import Job
 from distl1.lowrank.solution import Solution

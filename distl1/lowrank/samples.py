@@ -10,11 +10,12 @@ from distl1.execution import open_engine
 from distl1.execution.resources import Resources
 from distl1.io.inputs.layout import Layout
 from distl1.io.inputs.source import Source
-from distl1.io.readers import is_named, open_as_fitted
+from distl1.io.readers import is_named
 from distl1.io.readers.arrays import from_list
 from distl1.io.readers.sparse import is_sparse
 from distl1.io.readers.tables.reindexing import reindexed
 from distl1.kernels import tasks
+from distl1.legacy.array_readings import open_as_fitted
 from distl1.lowrank import methods
 from distl1.lowrank.planning import plan_fit
 from distl1.lowrank.solution import Solution

@@ -201,7 +201,7 @@ def _own_fit(config: Config, job: Job) -> str:
 
 
 def _open_source(config: Config, request: JobRequest, fitted: "Layout | None" = None) -> "Source":
-    from distl1.io.readers import open_as_fitted
+    from distl1.legacy.array_readings import open_as_fitted
 
     confinement.refuse_pickles()
     paths = [confinement.inspect(config, name) for name in (request.source, request.mask) if name]

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -12,13 +12,16 @@ from distl1.io.inputs.layout import Layout
 from distl1.io.inputs.source import Source
 from distl1.io.inputs.stored_array import StoredArray
 from distl1.io.inputs.tables import frame_library
-from distl1.io.readers import anndata, arrays, catalog, sparse
+from distl1.io.readers import arrays, catalog, sparse, xarray_objects
 from distl1.io.readers.alignment import aligned
 from distl1.io.readers.catalog import Catalog
 from distl1.io.readers.tables import frames
 from distl1.storage import locations
 
-__all__ = ["is_named", "open_as_fitted", "open_source"]
+__all__ = ["is_named", "open_item", "open_source", "open_with"]
+
+# Takes one input, the options and the names of the variables that will be asked for.
+Opener = Callable[[Any, ReadOptions, tuple[str, ...]], StoredArray | Catalog]
 
 
 def open_source(
@@ -67,14 +70,7 @@ def open_source(
     storage_options
         For fsspec to open the URLs with, such as `{"anon": True}` for a public bucket.
     """
-    return _open(X, mask, ReadOptions.checked(locals()), None)
-
-
-def open_as_fitted(fitted: Layout, X: Any, mask: Any = None, **options: Any) -> Source:
-    """Open the input of a fit again, or new columns for it, in the way that it was read."""
-    if unknown := options.keys() - ReadOptions.definitions().keys():
-        raise TypeError(f"unexpected keyword argument {unknown.pop()!r}")
-    return _open(X, mask, ReadOptions.checked(options), fitted)
+    return open_with(X, mask, ReadOptions.checked(locals()))
 
 
 def is_named(item: Any) -> bool:
@@ -83,25 +79,45 @@ def is_named(item: Any) -> bool:
     return all(isinstance(each, str | os.PathLike) for each in items)
 
 
-def _open(X: Any, mask: Any, options: ReadOptions, fitted: Layout | None) -> Source:
-    legacy = fitted is not None and fitted.version == 1  # It was made by release 0.1.
+def open_item(item: Any, options: ReadOptions, variables: tuple[str, ...]) -> StoredArray | Catalog:
+    """What one object, location or list of files holds."""
+    if frame_library(item):
+        return frames.open_frame(item, options)
+    if arrays.is_a(item, "xarray", "Dataset"):
+        return xarray_objects.open_dataset(item)
+    if arrays.is_a(item, "xarray", "DataArray"):
+        return xarray_objects.open_array(item)
+    if not is_named(item):
+        return arrays.open_object(item)
+    from distl1.io.readers import detection
+
+    request = detection.Request(options=options, variables=variables)
+    if isinstance(item, str):
+        return detection.open_location(item, request)
+    return detection.open_list(item, request)
+
+
+def open_with(
+    X: Any,
+    mask: Any,
+    options: ReadOptions,
+    fitted: Layout | None = None,
+    opener: Opener = open_item,
+) -> Source:
+    """`open_source` with checked options. The columns are those of `fitted`, where they can be."""
     X, mask = _with_storage_options([X, mask], options.storage_options)
     given = replace(options, storage_options=None).given()
-    weights = None if mask is None else _open_mask(mask, options, legacy)
+    weights = None if mask is None else _open_mask(mask, options, opener)
     if isinstance(X, Source):
         if given:
             raise InputError(f"the input is open already: pass {', '.join(given)} to distl1.read")
         return X if weights is None else Source(values=X.values, mask=aligned(weights, X.values))
     variables = options.variable, options.mask_variable
-    with _opened(X, options, variables, legacy) as found:
-        if legacy and isinstance(found, anndata.Annotated) and options.absent is None:
-            found = found.plain
+    with _opened(X, options, variables, opener) as found:
         values, companion = _choose(found, *variables, with_mask=mask is None)
     values = _oriented(_checked(_completed(values, options), "data"), options.sample_dim, fitted)
     if options.missing_numbers:
         values = values.with_missing(options.missing_numbers)
-    if legacy:  # A fit that is made of it must find it in this form again.
-        values = replace(values, layout=replace(values.layout, version=1))
     weights = weights or companion
     return Source(
         values=values, mask=weights and aligned(weights, values), origin=_origin(X, mask, given)
@@ -140,22 +156,15 @@ def _origin(X: Any, mask: Any, given: dict[str, Any]) -> dict[str, Any] | None:
 
 @contextlib.contextmanager
 def _opened(
-    item: Any, options: ReadOptions, variables: tuple[str | None, ...], legacy: bool
+    item: Any, options: ReadOptions, variables: tuple[str | None, ...], opener: Opener
 ) -> Iterator[StoredArray | Catalog]:
+    names = tuple(filter(None, variables))
     if not is_named(item):
-        yield frames.open_frame(item, options) if frame_library(item) else arrays.open_object(item)
+        yield opener(item, options, names)
         return
-    from distl1.io.readers import detection
-
-    request = detection.Request(
-        options=options, variables=tuple(filter(None, variables)), legacy=legacy
-    )
     try:
         with storage_errors("read", item if isinstance(item, str) else "the files", InputError):
-            if isinstance(item, str):
-                yield detection.open_location(item, request)
-            else:
-                yield detection.open_list(item, request)
+            yield opener(item, options, names)
     except InputError as error:
         if type(error.__cause__).__name__ != "NoCredentialsError":
             raise
@@ -180,9 +189,9 @@ def _choose(
     return data, None
 
 
-def _open_mask(mask: Any, options: ReadOptions, legacy: bool) -> StoredArray:
+def _open_mask(mask: Any, options: ReadOptions, opener: Opener) -> StoredArray:
     name = options.mask_variable or None
-    with _opened(mask, replace(options, missing=None, long=None), (name,), legacy) as found:
+    with _opened(mask, replace(options, missing=None, long=None), (name,), opener) as found:
         if not isinstance(found, StoredArray):
             found = found[catalog.choose_mask(found, name)].open()
         elif name is not None:

@@ -16,7 +16,7 @@ _SPARSE_FORMATS = {"csr_matrix": "csr_array", "csc_matrix": "csc_array"}
 
 
 class Annotated(dict[str, Entry]):
-    """The matrices of AnnData. Release 0.1 saw only the `plain` arrays that they are made of."""
+    """The matrices of AnnData, and the `plain` arrays that they are made of."""
 
     plain: Catalog
 

@@ -1,4 +1,4 @@
-"""Arrays that the user already holds: NumPy, masked, Dask, Zarr and xarray."""
+"""Arrays that the user already holds: NumPy, masked, Dask, Zarr and h5py."""
 
 import sys
 from dataclasses import replace
@@ -25,18 +25,13 @@ def open_object(data: Any) -> StoredArray | Catalog:
         from distl1.io.readers import zarr_stores
 
         return zarr_stores.open_node(zarr_stores.as_node(data))
-    if _is(data, "dask.array", "Array"):
+    if is_a(data, "dask.array", "Array"):
         return _lazy(data)
-    if _is(data, "xarray", "Dataset") or _is(data, "xarray", "DataArray"):
-        from distl1.io.readers import xarray_objects
-
-        whole = _is(data, "xarray", "Dataset")
-        return xarray_objects.open_dataset(data) if whole else xarray_objects.open_array(data)
-    if _is(data, "pandas", "Series"):  # as a mask, whose labels say where it belongs
+    if is_a(data, "pandas", "Series"):  # as a mask, whose labels say where it belongs
         index = Coordinate(dims=("index",), values=data.index.to_numpy())
         layout = Layout(shape=data.shape, dims=index.dims, coords={"index": index})
         return replace(in_memory(data.to_numpy()), layout=layout)
-    if _is(data, "h5py", "Dataset"):
+    if is_a(data, "h5py", "Dataset"):
         from distl1.io.readers import hdf5
 
         return hdf5.open_dataset(data)
@@ -66,7 +61,7 @@ def stored_at(data: Any) -> str | None:
 
 
 def _is_zarr(data: Any) -> bool:
-    return any(_is(data, module, name) for module, name in _ZARR_TYPES)
+    return any(is_a(data, module, name) for module, name in _ZARR_TYPES)
 
 
 def in_memory(array: np.ndarray) -> StoredArray:
@@ -79,7 +74,7 @@ def in_memory(array: np.ndarray) -> StoredArray:
     return StoredArray(array=array, layout=Layout(array.shape))
 
 
-def _is(data: Any, module: str, name: str) -> bool:
+def is_a(data: Any, module: str, name: str) -> bool:
     """`isinstance` without the import: nobody holds an object of a module that is not loaded."""
     return isinstance(data, getattr(sys.modules.get(module), name, ()))
 
@@ -118,5 +113,5 @@ def _read_by(array: Any) -> tuple[str, ...]:
         if str(name).startswith("original-")
         for task in layer.values()
     )
-    arrays: Any = (open_object(source) for source in sources if _is(source, "zarr", "Array"))
+    arrays: Any = (open_object(source) for source in sources if is_a(source, "zarr", "Array"))
     return tuple(location for stored in arrays for location in stored.locations)

@@ -31,7 +31,6 @@ class Request:
 
     options: ReadOptions
     variables: tuple[str, ...] = ()  # that will be asked for
-    legacy: bool = False  # as release 0.1 read it, for one of its results
     in_series: bool = False
 
 
@@ -50,17 +49,17 @@ def open_location(location: str, request: Request) -> StoredArray | Catalog:
         raise InputError(f"{name} {'is a folder' if fs.isdir(path) else 'does not exist'}")
     if fs.isdir(path):
         found = listing.by_name(listing.walk(location), location)
-        if not (files := listing.of_one_kind(found, prefer_images=request.legacy)):
+        if not (files := listing.of_one_kind(found)):
             only = f", only {listing.some(list(found))}: name one file" if found else ""
             raise InputError(f"{name} is no Zarr store and has no images or arrays{only}")
-        return _in_folder(_open_many(files, request), location)
+        return in_folder(_open_many(files, request), location)
     if not glob.has_magic(name):
         with contextlib.suppress(FileNotFoundError):
             fs.info(path)  # Raises the cause if it is rather a refusal or a broken connection.
         raise InputError(f"{name} does not exist")
     if not (found := listing.by_name(listing.matches(location))):
         raise InputError(f"no file matches {name}")
-    files = listing.of_one_kind(found, prefer_images=request.legacy) or found
+    files = listing.of_one_kind(found) or found
     return _open_many(files, request)
 
 
@@ -72,7 +71,7 @@ def open_list(files: list[str], request: Request) -> StoredArray | Catalog:
 
 def _open_many(files: dict[str, str], request: Request) -> StoredArray | Catalog:
     if all(suffix(file) in images.SUFFIXES for file in files.values()):
-        if pictures := images.open_many(files, legacy=request.legacy):
+        if pictures := images.open_many(files):
             return pictures
     elif len(files) == 1:
         return open_location(next(iter(files.values())), request)
@@ -81,7 +80,7 @@ def _open_many(files: dict[str, str], request: Request) -> StoredArray | Catalog
     )
 
 
-def _in_folder(found: StoredArray | Catalog, folder: str) -> StoredArray | Catalog:
+def in_folder(found: StoredArray | Catalog, folder: str) -> StoredArray | Catalog:
     """The folder stands for its files, except where a link leads out of it."""
 
     def located(stored: StoredArray) -> StoredArray:
@@ -124,7 +123,7 @@ def _open_file(file: InputFile, request: Request) -> StoredArray | Catalog:
     if is_hdf5:
         return (netcdf if _suits_netcdf_library(file) else hdf5).open_file(file)
     if file.suffix in images.SUFFIXES:
-        return images.open_file(file, legacy=request.legacy, in_series=request.in_series)
+        return images.open_file(file, in_series=request.in_series)
     if file.suffix in video.SUFFIXES:
         return video.open_file(file)
     if file.suffix in (".npy", ".npz", ".h5", ".hdf5", *listing.NETCDF_SUFFIXES):

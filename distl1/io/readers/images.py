@@ -28,22 +28,31 @@ SUFFIXES = TIFF_SUFFIXES | {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".
 SUFFIXES |= {".pgm", ".ppm", ".pbm", ".pnm"}
 
 
-def open_many(files: dict[str, str], *, legacy: bool) -> StoredArray | None:
+def open_many(files: dict[str, str]) -> StoredArray | None:
     """One column for each file, by name. None if they are stacks or GeoTIFFs, not pictures."""
-    names, places = list(files), list(files.values())
-    by_gdal = not legacy and geotiff.is_readable()
+    places, by_gdal = list(files.values()), geotiff.is_readable()
     if by_gdal and _needs_own_reader(places[0], _inspect(places[0])):
         return None
-    with ThreadPoolExecutor(16 if locations.is_url(places[0]) else 1) as pool:
-        headers = list(pool.map(_inspect, places))
-    if not legacy and any(header.frames > 1 or (header.geo and by_gdal) for header in headers):
+    headers = headers_of(places)
+    if any(header.frames > 1 or (header.geo and by_gdal) for header in headers):
         return None
-    if not (legacy or by_gdal):
+    if not by_gdal:
         pairs = zip(places, headers, strict=True)
         if located := [place for place, header in pairs if _needs_own_reader(place, header)]:
             if len({header.missing for header in headers}) > 1:  # Each has its own nodata.
                 return None
             geotiff.accept_as_pictures(located, bands_as_columns=False)
+    return open_pictures(files, headers)
+
+
+def headers_of(places: list[str]) -> list[Header]:
+    with ThreadPoolExecutor(16 if locations.is_url(places[0]) else 1) as pool:
+        return list(pool.map(_inspect, places))
+
+
+def open_pictures(files: dict[str, str], headers: list[Header]) -> StoredArray:
+    """The first picture of each file as a column."""
+    names, places = list(files), list(files.values())
     array = _Pictures(places, headers, _common(names, headers))
     coords = {"image": Coordinate(dims=("image",), values=np.array(names, object))}
     series = Series(dim="image", names=tuple(names), lengths=(1,) * len(names), stacked=True)
@@ -58,38 +67,42 @@ def open_many(files: dict[str, str], *, legacy: bool) -> StoredArray | None:
     )
 
 
-def open_file(file: InputFile, *, legacy: bool, in_series: bool) -> StoredArray:
-    """The frames of a stack or an animation are the columns. A lone picture is the matrix.
-
-    `legacy` leaves out what GDAL, ImageJ and OME say of a TIFF's pages, as release 0.1 did.
-    """
+def open_file(file: InputFile, *, in_series: bool) -> StoredArray:
+    """The frames of a stack or an animation are the columns. A lone picture is the matrix."""
     with file.open() as stream:
         header, stack = image_decoding.inspect(stream), None
-        if header.frames > 1 and suffix(file.location) in TIFF_SUFFIXES and not legacy:
+        if header.frames > 1 and suffix(file.location) in TIFF_SUFFIXES:
             stack = hyperstacks.inspect(stream, header)
-    if header.frames == 1 and _needs_own_reader(file.location, header) and not legacy:
+    if header.frames == 1 and _needs_own_reader(file.location, header):
         if geotiff.is_readable():
             return geotiff.open_file(file, bands_last=in_series)
         bands = header.channels > 1 and not in_series
         geotiff.accept_as_pictures([file.location], bands_as_columns=bands)
-    reordered = stack is not None and bool(stack.pages)
-    frames = _Frames(file, header._replace(pages=stack.pages) if stack and reordered else header)
-    encoding = Encoding(missing=header.missing)
     if header.frames == 1 and not in_series:
-        picture = frames[tuple(slice(0, size) for size in frames.shape)][0]
-        bands = header.channels not in (1, 3) and not legacy
-        return replace(
-            file.stored_array(picture),
-            layout=picture_layout(picture.shape, picture.dtype, None, {}),
-            access="memory",
-            unit=None,
-            encoding=encoding,
-            sample_dim="channel" if bands else "x",
-        )
-    stored = file.stored_array((not reordered and _contiguous_stack(file, frames)) or frames)
-    layout = picture_layout(frames.shape, frames.dtype, "frame", {})
-    stored = replace(stored, layout=layout, encoding=encoding)
+        return open_picture(file, header, "x" if header.channels in (1, 3) else "channel")
+    stored = open_frames(file, header, stack.pages if stack else ())
     return hyperstacks.arranged(stored, stack) if stack else stored
+
+
+def open_picture(file: InputFile, header: Header, sample_dim: str) -> StoredArray:
+    frames = _Frames(file, header)
+    picture = frames[tuple(slice(0, size) for size in frames.shape)][0]
+    return replace(
+        file.stored_array(picture),
+        layout=picture_layout(picture.shape, picture.dtype, None, {}),
+        access="memory",
+        unit=None,
+        encoding=Encoding(missing=header.missing),
+        sample_dim=sample_dim,
+    )
+
+
+def open_frames(file: InputFile, header: Header, pages: tuple[int, ...] = ()) -> StoredArray:
+    """In the order of `pages`, or else in the file's own."""
+    frames = _Frames(file, header._replace(pages=pages or header.pages))
+    stored = file.stored_array((not pages and _contiguous_stack(file, frames)) or frames)
+    layout = picture_layout(frames.shape, frames.dtype, "frame", {})
+    return replace(stored, layout=layout, encoding=Encoding(missing=header.missing))
 
 
 def _needs_own_reader(location: str, header: Header) -> bool:

@@ -65,7 +65,7 @@ def natural_order(name: str) -> tuple[list[list[str | int]], str]:
     return [[int(run) if i % 2 else run for i, run in enumerate(runs)] for runs in parts], name
 
 
-def of_one_kind(files: dict[str, str], *, prefer_images: bool) -> dict[str, str]:
+def of_one_kind(files: dict[str, str]) -> dict[str, str]:
     """Those that are the data, with a note on the others. Empty if none has a known ending.
 
     Images beside NetCDF files may be mere previews, so the more numerous win. Beside other arrays
@@ -75,7 +75,7 @@ def of_one_kind(files: dict[str, str], *, prefer_images: bool) -> dict[str, str]
     if not counts:
         return {}
     kind = counts.most_common(1)[0][0]
-    if counts["images"] and (prefer_images or counts["images"] > counts["NetCDF files"]):
+    if counts["images"] > counts["NetCDF files"]:
         kind = "images"
     elif counts["images"]:
         kind = "NetCDF files"
