@@ -8,10 +8,12 @@ import numpy as np
 from distl1.core import errors
 from distl1.core.bounds import Bounds
 from distl1.core.estimator_input import seed_of, validated
+from distl1.core.geometry import Geometry
 from distl1.core.in_memory import ArrayEngine
 from distl1.core.options import Settings
 from distl1.core.options.checks import conform
 from distl1.execution.limits import serial_blas
+from distl1.impute.model.options import ModelOptions
 from distl1.impute.model.preparing import prepare
 
 errors.require("sklearn", "sklearn")
@@ -63,14 +65,13 @@ class L1Imputer(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstim
         X = validated(self, X, reset=True)
         bounds = Settings.checked({"rank": "auto", "bounds": self.bounds}).bounds
         with serial_blas():
-            prepared = prepare(
-                ArrayEngine(X),
-                None,
+            options = ModelOptions(
                 bounds=bounds,
                 repair=conform("repair", self.repair, bool),
                 seed=seed_of(self.random_state),
-                report=lambda _: None,
-                side="rows",
+            )
+            prepared = prepare(
+                ArrayEngine(X), Geometry(), options, report=lambda _: None, side="rows"
             )
         self._filler, self.held_out_ = prepared.filler, prepared.facts["held_out"] or {}
         if empty := prepared.facts["columns_left_empty"]:
@@ -85,7 +86,7 @@ class L1Imputer(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstim
         filler = replace(self._filler, shape=X.shape, fills_empty_lines=True)
         with serial_blas():
             return np.concatenate(
-                [filler.fill(span, X[span.window], None, None) for span in filler.spans()]
+                [filler.fill(span, X[span.window], None, Geometry()) for span in filler.spans()]
             )
 
     def __sklearn_tags__(self) -> Any:

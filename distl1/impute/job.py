@@ -9,7 +9,7 @@ from typing import Any
 
 from distl1.core.bounds import Bounds
 from distl1.core.errors import InputError, warn
-from distl1.core.geometry import TimeAxis
+from distl1.core.geometry import Geometry
 from distl1.core.options import Settings
 from distl1.core.panels import SIDES
 from distl1.core.records import Progress
@@ -21,13 +21,14 @@ from distl1.execution.resources import Resources
 from distl1.impute import on_demand
 from distl1.impute.model import preparing
 from distl1.impute.model.blocks import Filler, fill_panel
+from distl1.impute.model.options import ModelOptions
 from distl1.impute.model.preparing import FILLING, Preparation
-from distl1.impute.model.smoothing import usual_step
 from distl1.impute.unfinished import UnfinishedFill
 from distl1.io import writers
-from distl1.io.inputs.geometry import sides_by_name, time_axis
+from distl1.io.inputs.geometry import geometry_of, sides_by_name
 from distl1.io.inputs.source import Source
 from distl1.io.summary import describe_input
+from distl1.legacy.fills import upgraded_snapshot
 from distl1.storage import locations
 
 log = logging.getLogger("distl1")
@@ -52,8 +53,7 @@ class FillJob:
         """Refuses what cannot be written before any work is done."""
         self._source, self._settings, self._repair = source, settings, repair
         self._report, self._format, self._overwrite = report, format, overwrite
-        self._steps = _time_axis(settings.time or ("rows" if is_series else None), source)
-        self._positions = self._steps.positions if self._steps else None
+        self._geometry = _geometry(settings.time or ("rows" if is_series else None), source)
         self._output = output = None if output is None else locations.normalise(output)
         self._work: UnfinishedFill | None = None
         if report is not None:
@@ -93,7 +93,7 @@ class FillJob:
         self, resources: Resources, tell: Callable[[Progress], Any], cancel: threading.Event | None
     ) -> contextlib.AbstractContextManager[PanelEngine]:
         source, folder = self._source, self._work.folder if self._work else None
-        task = partial(_task_bytes, source.shape, self._steps is not None)
+        task = partial(_task_bytes, source.shape, self._geometry.time is not None)
         driver = partial(_driver_bytes, self._is_held * source.dtype.itemsize)
         return open_engine(
             source,
@@ -111,13 +111,11 @@ class FillJob:
         settings, work = self._settings, self._work
         job = settings.given() | {"repair": self._repair, "the data": work and engine.fingerprint()}
         if earlier := work and work.earlier_work(job):
-            return Preparation.from_snapshot(earlier)
+            return Preparation.from_snapshot(upgraded_snapshot(earlier))
         prepared = preparing.prepare(
             engine,
-            self._steps,
-            bounds=settings.bounds,
-            repair=self._repair,
-            seed=settings.seed,
+            self._geometry,
+            ModelOptions(bounds=settings.bounds, repair=self._repair, seed=settings.seed),
             report=_rounds(tell, cancel),
         )
         if work:
@@ -127,9 +125,9 @@ class FillJob:
     def _fill(self, engine: PanelEngine, filler: Filler) -> Any:
         """The matrix: in memory if the input is and there is no output, and else lazy."""
         if not (self._work or self._is_held):
-            return on_demand.on_demand(filler, self._source, self._positions)
+            return on_demand.on_demand(filler, self._source, self._geometry)
         kept = self._work.blocks if self._work else None
-        options = self._positions, filler, kept
+        options = None, filler, self._geometry, kept
         found = engine.map_overlap(filler.side, fill_panel, filler.margin, *options)
         if kept:
             return on_demand.from_stored(filler, self._source.dtype, kept.get)
@@ -143,17 +141,12 @@ class FillJob:
             write_page(locations.normalise(self._report), page)
 
 
-def _time_axis(time: str | None, source: Source) -> TimeAxis | None:
-    """The axis that is named, or else labelled as time, in units of its usual step."""
+def _geometry(time: str | None, source: Source) -> Geometry:
+    """With the axis that is named, or else the one that is labelled as time."""
     layout = source.layout
     if time is None and layout.time_dim and layout.sizes[layout.time_dim] > 1:
         time = layout.time_dim if layout.time_dim in sides_by_name(layout) else None
-    steps = time_axis(time, layout)
-    if steps is None:
-        return None
-    return steps._replace(
-        positions=(steps.positions - steps.positions[0]) / usual_step(steps.positions)
-    )
+    return geometry_of(layout, time)
 
 
 def _task_bytes(shape: tuple[int, int], has_time: bool, *_panel: int) -> int:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from distl1.core.alignment import contiguous
+from distl1.core.geometry import Geometry
 from distl1.execution.limits import serial_blas
 from distl1.impute.model.blocks import Filler, Span
 from distl1.io.inputs.source import Source
@@ -29,7 +30,7 @@ def _stored_block(get: Callable[[int], np.ndarray], block_info: Any = None) -> n
     return get(block_info[None]["array-location"][0][0])
 
 
-def on_demand(filler: Filler, source: Source, positions: np.ndarray | None) -> Any:
+def on_demand(filler: Filler, source: Source, geometry: Geometry) -> Any:
     """Each block is filled from the input when it is computed."""
     import dask
     import dask.array as da
@@ -38,11 +39,11 @@ def on_demand(filler: Filler, source: Source, positions: np.ndarray | None) -> A
     values, weights = (None if array is None else turn(array) for array in source.lazy())
     assert values is not None
     shared, blocks = dask.delayed(filler, traverse=False), []
+    whole = dask.delayed(geometry, traverse=False)
     for span in filler.spans():
         window = [None if array is None else array[span.window] for array in (values, weights)]
-        times = dask.delayed(filler.times(positions, span.window), traverse=False)
         block = dask.delayed(_filled_block)(
-            shared, dask.delayed(span, traverse=False), *window, times
+            shared, dask.delayed(span, traverse=False), *window, whole
         )
         shape = span.lines.stop - span.lines.start, filler.shape[1]
         blocks.append(

@@ -1,5 +1,7 @@
 """The model behind `fill`: its parts against plain references, and the whole against one-liners."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,9 +11,11 @@ import distl1
 from distl1.core.holdout import hide_like_gaps
 from distl1.core.interpolation import interpolate
 from distl1.core.scaling import medians
-from distl1.impute.model import smoothing
+from distl1.impute.model import random_field
 from distl1.impute.model.gaussian import Gaussian
-from distl1.impute.model.standardizing import Standardizer
+from distl1.impute.model.low_rank import LowRank
+from distl1.impute.model.marginals import Marginals
+from distl1.impute.model.stage import Block, Places
 from tests.problems import sensors, table
 
 seeds = pytest.mark.parametrize("seed", range(3))
@@ -53,12 +57,14 @@ def test_smoothing_minimises_its_quadratic(seed):
         Q, g = np.kron(differences.T @ differences, np.linalg.inv(of_steps)) + pull, gaps.ravel()
         return np.linalg.solve(Q[np.ix_(g, g)], (pull @ mean.ravel() - Q[:, ~g] @ x.ravel()[~g])[g])
 
-    found = smoothing.smooth_together(
-        x, gaps, mean, times, steps.precision(), levels.precision(), 0.1
-    )
+    block = Block(x, 1.0 * ~gaps, Places(np.arange(30), 0, times), mean, x)
+    field = random_field.RandomField(changes=steps, levels=levels, reversion=0.1)
+    found = field.apply(block).completed
     np.testing.assert_allclose(found[gaps], minimiser(of_steps, of_levels, mean), atol=5e-3)
     np.testing.assert_array_equal(found[~gaps], x[~gaps])
-    apart = smoothing.smooth_apart(np.where(gaps, np.nan, x), times, 0.1)
+    nothing = Gaussian(np.zeros(30), np.zeros((30, 1)), np.ones(30))
+    block = Block.of(x.T, 1.0 * ~gaps.T, Places(np.arange(6), 1, times))
+    apart = random_field.ResidualsInTime(levels=nothing, reversion=0.1).apply(block).completed.T
     np.testing.assert_allclose(apart[gaps], minimiser(np.eye(6), np.eye(6), 0 * mean))
 
 
@@ -73,7 +79,7 @@ def test_interpolation_and_medians_are_numpys(seed):
 
 
 @pytest.mark.parametrize(
-    "make", [Standardizer.linear, Standardizer.unskewing], ids=["linear", "unskewing"]
+    "make", [Marginals.linear, Marginals.unskewing], ids=["linear", "unskewing"]
 )
 def test_standardizing_is_monotone_and_has_an_inverse(make):
     _, truth = table()
@@ -185,3 +191,16 @@ def test_sparse_counts_are_filled_as_well_as_by_their_medians():
     truth = 1.0 * rng.poisson(np.exp(rng.normal(size=(300, 2)) @ rng.normal(size=(2, 20)) - 1.5))
     X = np.where(rng.random(truth.shape) < 0.2, np.nan, truth)
     assert miss(distl1.fill(X), X, truth) < 1.05 * miss(np.nanmedian(X, axis=0), X, truth)
+
+
+def test_a_stored_stage_gains_later_fields_and_refuses_later_versions():
+    stage = LowRank(levels=gaussian(np.random.default_rng(0))[0], locality=0.5)
+    notes, arrays = stage.stored()
+    notes = json.loads(json.dumps(notes, allow_nan=False))
+    del notes["fields"]["references"]
+    restored = LowRank.restored(notes, arrays)
+    assert (restored.references, restored.locality) == (None, 0.5)
+    np.testing.assert_array_equal(restored.levels.loadings, stage.levels.loadings)
+    for newer in ({"version": 99}, {"kind": "tides"}, {"fields": notes["fields"] | {"more": 1}}):
+        with pytest.raises(distl1.InputError, match="newer release"):
+            LowRank.restored(notes | newer, arrays)

@@ -8,17 +8,15 @@ import numpy as np
 from distl1.core.holdout import HeldOut
 from distl1.core.panels import Item
 from distl1.core.scaling import levels
-from distl1.impute.model.model import Times
+from distl1.impute.model.stage import Places
 
 
 class Check:
     """Scores predictions on the hidden entries."""
 
-    def __init__(
-        self, values: np.ndarray, times: Times | None, in_own_units: bool, seed: int
-    ) -> None:
-        self.held = HeldOut.of(values, seed, times and times.axis)
-        self.counted, self._times = np.ones(len(self.held.truth), bool), times
+    def __init__(self, values: np.ndarray, places: Places, in_own_units: bool, seed: int) -> None:
+        self.held = HeldOut.of(values, seed, places.time_axis)
+        self.counted, self._places = np.ones(len(self.held.truth), bool), places
         self.in_own_units = in_own_units
         self._units = levels(values.T).units()[self.held.places] if in_own_units else 1.0
 
@@ -52,11 +50,11 @@ class Check:
         """The one-liners see `training`, which is without the outliers too."""
         if not self.counted.any():
             return {}
-        held, times = replace(self.held, training=training), self._times
+        held, axis = replace(self.held, training=training), self._places.time_axis
         found = {
             "fill": held.at_hidden(predicted),
-            "median": held.by_medians(times.axis if times else 0),
+            "median": held.by_medians(axis or 0),
         }
-        if times:
-            found["interpolation"] = held.by_interpolation(times.axis, times.positions)
+        if axis is not None:
+            found["interpolation"] = held.by_interpolation(axis, self._places.times)
         return {name: self._mean_miss(each) for name, each in found.items()}

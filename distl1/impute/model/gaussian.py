@@ -1,9 +1,11 @@
 """Lines as draws from a Gaussian whose covariance is low rank plus diagonal: factor analysis."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from distl1.impute.model.stage import Stored
 from distl1.kernels.inverse import invert_in_place
 
 BATCH_ENTRIES = 2**20  # of the lines' k x k covariances, at once
@@ -19,7 +21,8 @@ class Posterior(NamedTuple):
     covariances: np.ndarray  # lines x k x k
 
 
-class Gaussian(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Gaussian(Stored, kind="gaussian"):
     """A line is mean + loadings @ c + noise, where c is standard normal."""
 
     mean: np.ndarray
@@ -53,16 +56,16 @@ class Gaussian(NamedTuple):
 
 
 class Precision(NamedTuple):
-    """diag(`weights`) - `less` @ `less`.T"""
+    """diag(`weights`) - `correction` @ `correction`.T"""
 
     weights: np.ndarray
-    less: np.ndarray
+    correction: np.ndarray
 
     def times(self, lines: np.ndarray) -> np.ndarray:
-        return lines * self.weights - (lines @ self.less) @ self.less.T
+        return lines * self.weights - (lines @ self.correction) @ self.correction.T
 
     def diagonal(self) -> np.ndarray:
-        return np.maximum(self.weights - (self.less**2).sum(axis=1), 1e-9 * self.weights)
+        return np.maximum(self.weights - (self.correction**2).sum(axis=1), 1e-9 * self.weights)
 
 
 def outer(vectors: np.ndarray) -> np.ndarray:
@@ -92,5 +95,5 @@ def posterior(
     diagonal = np.einsum("nii->ni", grams)
     diagonal += prior + 1e-14 * diagonal  # Rounding must not leave a thin line's matrix singular.
     invert_in_place(grams)
-    pulls = (precisions * targets) @ means + prior * typical
-    return Posterior(means=np.einsum("nij,nj->ni", grams, pulls), covariances=grams)
+    right = (precisions * targets) @ means + prior * typical
+    return Posterior(means=np.einsum("nij,nj->ni", grams, right), covariances=grams)

@@ -1,24 +1,23 @@
 """From a matrix to what fills it: choose which side gives the lines, sample them, and learn."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from distl1.core.bounds import Bounds
 from distl1.core.errors import InputError
-from distl1.core.geometry import TimeAxis
-from distl1.core.panels import OTHER, Engine, Side, by_length
+from distl1.core.geometry import Geometry, TimeAxis
+from distl1.core.panels import OTHER, Counted, Engine, Side, by_length
 from distl1.core.records import Excerpt, Progress, Snapshot
 from distl1.core.sampling import Sample, sample_lines, take_sample
 from distl1.core.scaling import side_in_mixed_units
 from distl1.impute.model import blocks
 from distl1.impute.model.blocks import Filler
-from distl1.impute.model.gaussian import BATCH_ENTRIES, Gaussian
+from distl1.impute.model.gaussian import BATCH_ENTRIES
 from distl1.impute.model.learning import learn
-from distl1.impute.model.model import GapModel, Times
-from distl1.impute.model.standardizing import Standardizer
+from distl1.impute.model.options import ModelOptions
+from distl1.impute.model.random_field import usual_step
 from distl1.impute.model.variational import first_rank
 from distl1.kernels import tasks
 
@@ -38,79 +37,52 @@ class Preparation:
     excerpt: Excerpt  # the sample, as the model sees it
 
     def to_snapshot(self) -> Snapshot:
-        filler, arrays = self.filler, _named("excerpt", self.excerpt)
-        model: dict[str, Any] = {}
-        for field in fields(GapModel):
-            value = getattr(filler.model, field.name)
-            if isinstance(value, Gaussian | Standardizer):
-                arrays |= _named(field.name, value)
-            elif isinstance(value, np.ndarray):
-                arrays[field.name] = value
-            else:
-                model[field.name] = value
-        how = {
-            name: getattr(filler, name)
-            for name in ("side", "shape", "block_lines", "time", "repair")
+        notes, arrays = self.filler.stored()
+        arrays |= {
+            f"excerpt.{name}": array
+            for name, array in self.excerpt._asdict().items()
+            if array is not None
         }
-        notes = {"gap_model": model, "filler": how, "facts": self.facts}
-        return Snapshot(progress=FILLING, arrays=arrays, notes=notes)
+        return Snapshot(FILLING, dict(arrays), {"filler": notes, "facts": self.facts})
 
     @classmethod
     def from_snapshot(cls, snapshot: Snapshot) -> "Preparation":
-        arrays, notes = snapshot.arrays, snapshot.notes
-
-        def record(name: str, kind: Any) -> Any:
-            return kind(**{field: arrays[f"{name}.{field}"] for field in kind._fields})
-
-        model = dict(notes["gap_model"])
-        for name in (field.name for field in fields(GapModel) if field.name not in model):
-            kind = Standardizer if name == "standardizer" else Gaussian
-            model[name] = arrays[name] if name in arrays else record(name, kind)
-        filler = Filler(model=GapModel(**model), **notes["filler"])
-        return cls(filler=filler, facts=notes["facts"], excerpt=record("excerpt", Excerpt))
+        arrays: Any = snapshot.arrays
+        excerpt = {name: arrays.get(f"excerpt.{name}") for name in Excerpt._fields}
+        filler = Filler.restored(snapshot.notes["filler"], arrays)
+        return cls(filler=filler, facts=snapshot.notes["facts"], excerpt=Excerpt(**excerpt))
 
 
 FILLING = Progress(phase="fill", iteration=0, objective=None)
 
 
-def _named(name: str, record: Any) -> dict[str, np.ndarray]:
-    return {f"{name}.{field}": array for field, array in record._asdict().items()}
-
-
 def prepare(
     engine: Engine,
-    time: TimeAxis | None,
+    geometry: Geometry,
+    options: ModelOptions,
     *,
-    bounds: Bounds | None,
-    repair: bool,
-    seed: int,
     report: Callable[[str], None],
     side: Side | None = None,
 ) -> Preparation:
-    """`time` is in units of its usual step. `side` gives the lines, if that is not to be chosen."""
-    sample, is_mixed = _sample(engine, time, side)
+    """`side` gives the lines, if that is not to be chosen."""
+    time = geometry.time
+    sample, counted, is_mixed = _sample(engine, time, side)
     side, shape = sample.side, engine.shape if sample.side == "rows" else engine.shape[::-1]
-    times = time and Times(of_lines=time.side == side, positions=time.positions)
-    times = times and times.of_block(sample.lines)
+    step = time and usual_step(time.positions)
+    places = blocks.places_of(geometry, side, sample.lines, step)
     learned = learn(
-        sample.values,
-        sample.weights,
-        times,
-        bounds=bounds,
-        in_own_units=is_mixed,
-        seed=seed,
-        report=report,
+        sample.values, sample.weights, places, options, in_own_units=is_mixed, report=report
     )
     filler = Filler(
         model=learned.model,
         side=side,
         shape=shape,
-        block_lines=blocks.lines_in_a_block(shape[1], bool(times and times.of_lines)),
+        block_lines=blocks.lines_in_a_block(shape[1], places.time_axis == 0),
         time=time.side if time else None,
-        repair=repair,
+        step=step,
+        repair=options.repair,
     )
-    found = filler.estimate(sample.values, sample.weights, times)
-    counts = engine.map(side, tasks.count, None, None).observed
+    found, counts = filler.estimate(sample.values, sample.weights, places), counted.observed
     unseen = {side: int((counts == 0).sum()), OTHER[side]: int((~learned.model.known).sum())}
     if time:
         unseen[time.side] = 0
@@ -120,7 +92,7 @@ def prepare(
         "rows_left_empty": unseen["rows"],
         "columns_left_empty": unseen["columns"],
         "outliers" if is_whole else "outliers_in_sample": int((found.scores > 1).sum()),
-        "model": _described(learned.model),
+        "model": learned.model.describe(),
         "held_out": learned.held_out or None,
         "held_out_entries": learned.hidden,
         "error_units": OTHER[side] if is_mixed else None,
@@ -137,42 +109,31 @@ def prepare(
     return Preparation(filler=filler, facts=facts, excerpt=excerpt)
 
 
-def _sample(engine: Engine, time: TimeAxis | None, given: Side | None) -> tuple[Sample, bool]:
+def _sample(
+    engine: Engine, time: TimeAxis | None, given: Side | None
+) -> tuple[Sample, Counted, bool]:
     """A sample of the side that suits as lines, and whether its features are in mixed units."""
+
+    def of(side: Side) -> tuple[Sample, Counted]:
+        counted = engine.map(side, tasks.count, None, None)
+        return take_sample(engine, side, counted, _OBSERVATIONS, time), counted
+
     side = given or by_length(engine.shape)[1]
     if time and time.side != side:
         steps, series = sorted(engine.shape)
         side = time.side if series <= min(_MOST_SERIES, _SERIES_PER_STEP * steps) else side
-    sample = take_sample(
-        engine, side, engine.map(side, tasks.count, None, None), _OBSERVATIONS, time
-    )
+    sample, counted = of(side)
     if np.isnan(sample.values).all():
         raise InputError("nothing is observed: every entry is missing or has weight 0")
     mixed = side_in_mixed_units(sample.values)
     is_free = not given and not (time and time.side == side)
     if mixed == "rows" and is_free and _may_turn(engine.shape):
-        return take_sample(
-            engine,
-            OTHER[side],
-            engine.map(OTHER[side], tasks.count, None, None),
-            _OBSERVATIONS,
-            time,
-        ), True
-    return sample, mixed == "columns"
+        return *of(OTHER[side]), True
+    return sample, counted, mixed == "columns"
 
 
 def _may_turn(shape: tuple[int, int]) -> bool:
     return max(shape) <= _MOST_MIXED or shape[0] * shape[1] <= _MOST_MIXED_ENTRIES
-
-
-def _described(model: GapModel) -> str:
-    parts = [
-        f"rank {model.levels.loadings.shape[1]}",
-        "skew evened out" * (len(model.standardizer.knots) > 2),
-        "similar lines" * bool(model.locality),
-        "neighbours in time" * (model.reversion is not None),
-    ]
-    return ", ".join(filter(None, parts))
 
 
 def fill_task_bytes(shape: tuple[int, int], has_time: bool) -> int:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from distl1.impute.model import screening
+from distl1.impute.model import outliers
 from distl1.impute.model.gaussian import Gaussian, Posterior, outer, posterior, traces
 
 _LARGEST_RANK = 60
@@ -32,14 +32,14 @@ def learn_gaussian(
 ) -> Gaussian:
     """`values` are standardised, and `given` their weights. `tick` is called in every round.
 
-    If `robust`, the noise is heavy-tailed as `screening` has it, and outliers have no say. With a
+    If `robust`, the noise is heavy-tailed as `outliers` has it, and those get no weight. With a
     `redundancy`, so many lines count as one, and the features stay nearer the typical feature.
     """
     keep = given.any(axis=1)
     values, given = np.where(given > 0, values, 0.0)[keep], given[keep]
     model = start or _spectral_start(values, given)
-    seen, scales, kept = given > 0, np.ones((len(values), 1)), 1.0 * (given > 0)
-    weights = screening.first_weights(values) if robust else np.ones_like(values)
+    seen, scales, inliers = given > 0, np.ones((len(values), 1)), 1.0 * (given > 0)
+    weights = outliers.first_weights(values) if robust else np.ones_like(values)
     noise, means = model.noise, np.column_stack([model.loadings, model.mean])
     features = Posterior(means, np.zeros((*means.shape, means.shape[1])))
     for round in range(_ROUNDS[1]):
@@ -49,19 +49,24 @@ def learn_gaussian(
 
         residuals = values - lines.means @ features.means.T
         fitted = np.maximum(traces(lines.covariances, _moments(features)), 0)
-        unsure = np.maximum(traces(outer(lines.means), features.covariances), 0)
-        squares = given * (residuals**2 + fitted + unsure)
+        loading_variance = np.maximum(traces(outer(lines.means), features.covariances), 0)
+        squares = given * (residuals**2 + fitted + loading_variance)
         if robust:
-            scales = screening.line_scales(weights * squares / noise, kept) if round > 2 else scales
+            scales = (
+                outliers.line_scales(weights * squares / noise, inliers) if round > 2 else scales
+            )
             scales /= np.exp(np.log(scales).mean())
-            scores = screening.left_out_scores(
-                residuals, precisions * fitted, fitted, scales * noise + unsure
+            scores = outliers.left_out_scores(
+                residuals, precisions * fitted, fitted, scales * noise + loading_variance
             )
-            weights, kept = (
-                screening.next_weights(weights, scores),
-                seen * screening.kept_share(scores),
+            weights, inliers = (
+                outliers.next_weights(weights, scores),
+                seen * outliers.inlier_share(scores),
             )
-        before, noise = noise, _pooled((weights * squares / scales).sum(axis=0), kept.sum(axis=0))
+        before, noise = (
+            noise,
+            _pooled((weights * squares / scales).sum(axis=0), inliers.sum(axis=0)),
+        )
 
         precisions = given * weights / (redundancy * scales * noise)
         typical = features.means.mean(axis=0)
@@ -74,9 +79,11 @@ def learn_gaussian(
         features = _without_dead(_whitened(features, lines))
         if round >= _ROUNDS[0] and abs(np.log(noise / before)).mean() < _SETTLED:
             break
-    unsure = np.einsum("nii->n", features.covariances)
+    loading_variance = np.einsum("nii->n", features.covariances)
     loadings = np.ascontiguousarray(features.means[:, :-1])
-    return Gaussian(mean=features.means[:, -1].copy(), loadings=loadings, noise=noise + unsure)
+    return Gaussian(
+        mean=features.means[:, -1].copy(), loadings=loadings, noise=noise + loading_variance
+    )
 
 
 def first_rank(lines: int, features: int) -> int:

@@ -4,16 +4,19 @@ The noise is taken for Student's t, on a scale of each line's own. An entry is j
 leave-one-out residual, since a line with few entries would bend to its own outlier.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from distl1.core.interpolation import nearest_observed
 from distl1.impute.model.gaussian import Gaussian, outer, traces
+from distl1.impute.model.stage import Block, Stored
 
 OUTLIER_SCORE = 5.0  # in units of the predicted noise; an entry there keeps half of its weight
 _DEGREES_OF_FREEDOM = 4.0
 _GAUSSIAN_SHARE = 0.45  # of the fit's variance: unlike the noise, it has no heavy tails
 _NOISIEST_LINE = 6.0  # times the usual variance: a noisier one has taken in outliers
-_FAR_OUT = 4.0  # standard deviations: at first an entry beyond that has next to no say
+_FAR_OUT = 4.0  # standard deviations: at first an entry beyond that has almost no weight
 _SPIKE_FACTOR = 2.5  # on the score of one that is far out in a series, and in no smooth run
 _SCALE_PRIOR = 4.0  # observations' worth of belief that a line is as noisy as the others
 _MOST_ROUNDS = 40
@@ -35,14 +38,14 @@ def left_out_scores(
     )
 
 
-def kept_share(scores: np.ndarray) -> np.ndarray:
+def inlier_share(scores: np.ndarray) -> np.ndarray:
     """How far each entry counts as an observation: about 1 up to `OUTLIER_SCORE`, then 0."""
     return 1 / (1 + np.square(np.square(np.square(scores / OUTLIER_SCORE))))
 
 
 def next_weights(weights: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Halfway to Student's weights, or two entries that blame each other would never settle."""
-    aim = kept_share(scores) * (_DEGREES_OF_FREEDOM + 1) / (_DEGREES_OF_FREEDOM + scores**2)
+    """Halfway to Student's weights, or the weights of two conflicting entries would oscillate."""
+    aim = inlier_share(scores) * (_DEGREES_OF_FREEDOM + 1) / (_DEGREES_OF_FREEDOM + scores**2)
     return np.maximum(np.sqrt(weights * aim), aim / 2)
 
 
@@ -63,26 +66,32 @@ def least_noise(values: np.ndarray) -> np.ndarray:
     return floors
 
 
-def outlier_scores(
-    model: Gaussian, values: np.ndarray, given: np.ndarray, time_axis: int | None = None
-) -> np.ndarray:
-    """Above 1 for an outlier, and 0 in a gap. `given` are the user's weights.
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Screen(Stored, kind="screen"):
+    gaussian: Gaussian  # fitted under heavy-tailed noise
 
-    In a series, a value whose residual persists is an event, not an error.
-    """
-    parts = [_screen(model, values[at], given[at]) for at in model.batches(len(values))]
-    scores, residuals = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    scores /= OUTLIER_SCORE
-    if time_axis is None:
-        return scores
-    values, residuals = (np.where(given > 0, it, np.nan) for it in (values, residuals))
-    events, spikes = _courses(*(np.moveaxis(it, time_axis, 0) for it in (values, residuals)))
-    scores = np.where(np.moveaxis(spikes, 0, time_axis), _SPIKE_FACTOR * scores, scores)
-    return np.where(np.moveaxis(events, 0, time_axis), np.minimum(scores, 1), scores)
+    def scores(self, block: Block) -> np.ndarray:
+        """Above 1 for an outlier, and 0 in a gap.
+
+        In a series, a value whose residual persists is an event, not an error.
+        """
+        values, given, axis = block.values, block.weights, block.places.time_axis
+        batches = self.gaussian.batches(len(values))
+        parts = [_left_out(self.gaussian, values[at], given[at]) for at in batches]
+        scores, residuals = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        scores /= OUTLIER_SCORE
+        if axis is None:
+            return scores
+        series = (
+            np.moveaxis(np.where(given > 0, it, np.nan), axis, 0) for it in (values, residuals)
+        )
+        events, spikes = (np.moveaxis(it, 0, axis) for it in _events_and_spikes(*series))
+        scores = np.where(spikes, _SPIKE_FACTOR * scores, scores)
+        return np.where(events, np.minimum(scores, 1), scores)
 
 
-def _courses(values: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The events and the spikes in steps x series. Far out, a stuck sensor is no event."""
+def _events_and_spikes(values: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of steps x series. Far out, only a smooth run is an event, so a stuck sensor is none."""
     before, after = nearest_observed(~np.isnan(values))
 
     def neighbours(series: np.ndarray) -> np.ndarray:
@@ -93,7 +102,7 @@ def _courses(values: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.
 
     near = neighbours(values)
     moving = _alike(values, near, 1.5) & (values != near)
-    # Five in a row: a few spikes in a row must not vouch for each other.
+    # Five in a row: a few spikes in a row must not pass for a run.
     in_a_run = moving.all(axis=0)
     in_a_run &= (neighbours(1.0 * in_a_run) == 1).all(axis=0)
     for _ in range(2):
@@ -111,7 +120,7 @@ def _alike(first: np.ndarray, second: np.ndarray, factor: float) -> np.ndarray:
     return (factor + 1) * abs(first - second) < (factor - 1) * abs(first + second)
 
 
-def _screen(
+def _left_out(
     model: Gaussian, values: np.ndarray, given: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The scores and the residuals, once the weights of each line have settled."""
@@ -125,7 +134,7 @@ def _screen(
         residuals = last[lines] = deviations[lines] - found.means @ model.loadings.T
         fitted = np.maximum(traces(found.covariances, moments), 0)
         before, squares = scales[lines], trust * (residuals**2 + fitted) / model.noise
-        scales[lines] = line_scales(squares, seen * kept_share(scores[lines]))
+        scales[lines] = line_scales(squares, seen * inlier_share(scores[lines]))
         leverages = trust * fitted / (before * model.noise)
         scores[lines] = seen * left_out_scores(
             residuals, leverages, fitted, scales[lines] * model.noise
