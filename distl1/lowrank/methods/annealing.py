@@ -14,52 +14,53 @@ from distl1.kernels import tasks
 from distl1.kernels.equations import Reweighting
 from distl1.kernels.irls import Stepped
 from distl1.lowrank.factors import Factors
-from distl1.lowrank.methods import robustness
-from distl1.lowrank.methods import schedule as scheduling
-from distl1.lowrank.methods.balancing import lengths
-from distl1.lowrank.methods.prior import Prior, learned_spread, prior_weights
+from distl1.lowrank.methods import rejection
+from distl1.lowrank.methods.linalg import lengths
+from distl1.lowrank.methods.prior import Prior, learned_distribution, prior_weights
 from distl1.lowrank.methods.problem import Problem
-from distl1.lowrank.methods.readmission import readmit
+from distl1.lowrank.methods.rejection import readmit
 from distl1.lowrank.methods.state import Schedule, State
+
+EXACT = 1e-13  # of the data's scale: rounding alone is left
 
 
 def anneal_round(problem: Problem, state: State) -> State:
     engine, before = problem.engine, state.schedule
     factors, longest_step, misfit = _extrapolated(problem, state), 0.0, 0.0
     for side in problem.sides:
-        stepped = irls_step(problem, before, side, factors, robustness.cutoff(problem, before))
+        stepped = irls_step(problem, before, side, factors, rejection.cutoff(problem, before))
         factors = factors.with_side(side, stepped.coefficients)
         squared_steps = stepped.movement / np.maximum(problem.survey.counts[side], 1)
         longest_step = max(longest_step, before.eps * math.sqrt(max(squared_steps.max(), 0)))
-        misfit = max(misfit, robustness.misfit(problem, before, side, stepped.line_eps))
+        misfit = max(misfit, rejection.misfit(problem, before, side, stepped.line_eps))
 
     state = state.after(stepped.objective)
     history = state.history[before.first_round :]
-    schedule = scheduling.updated(problem, before, stepped.sample, len(history))
-    target = scheduling.target_eps(problem, schedule, longest_step)
-    finished = scheduling.is_finished(problem, before, schedule, history, target)
+    schedule = _updated_schedule(problem, before, stepped.sample, len(history))
+    target = _target_eps(problem, schedule, longest_step)
+    finished = _is_finished(problem, before, schedule, history, target)
     if finished:
         factors = readmit(problem, schedule, factors, stepped.sample)
     else:
-        schedule = scheduling.lowered(schedule, target, problem.tuning.least_eps)
+        schedule = _lowered_schedule(schedule, target, problem.tuning.least_eps)
 
     basis = problem.balance(factors)
-    has_momentum = scheduling.momentum(problem, schedule) > 0
+    has_momentum = _momentum(problem, schedule) > 0
     return replace(
         state,
         phase="sweep" if finished else "anneal",
-        factors=basis.applied(engine, factors, spent=problem.sides[-1]),
+        factors=basis.applied(engine, factors, overwrite=problem.sides[-1]),
         schedule=replace(schedule, singular=tuple(basis.singular.tolist()), misfit=misfit),
         previous=basis.applied(engine, state.factors) if has_momentum else None,
     )
 
 
 def _extrapolated(problem: Problem, state: State) -> Factors:
-    factors, weight = state.factors, scheduling.momentum(problem, state.schedule)
+    factors, weight = state.factors, _momentum(problem, state.schedule)
     if not weight or state.previous is None:
         return factors
     # Between dead components a change of basis is arbitrary, and so is the step that it shows.
-    if state.schedule.singular[-1] < scheduling.EXACT * state.schedule.singular[0]:
+    if state.schedule.singular[-1] < EXACT * state.schedule.singular[0]:
         return factors
     rows, columns = (factors[s] + weight * (factors[s] - state.previous[s]) for s in SIDES)
     return replace(factors, rows=rows, columns=columns)
@@ -83,12 +84,12 @@ def reweighting(
     penalty = _penalties(problem, schedule) + problem.ridge / survey.weight_unit
     ridge[:k] = penalty * (eps / norms[:k] ** 2)
     prior = _prior(problem, schedule, side, factors, norms)
-    cap, leverage_left = robustness.leverage_cap(problem, fixed)
+    cap, leverage_left = rejection.leverage_cap(problem, fixed)
     thin_below = problem.tuning.thin_share * survey.observed / survey.seen[side].sum()
     return Reweighting(
         eps=eps,
         cutoff=cutoff,
-        rescale_above=robustness.rescale_above(problem, schedule),
+        rescale_above=rejection.rescale_above(problem, schedule),
         weight_unit=survey.weight_unit * leverage_left,
         components=free,
         norms=norms,
@@ -109,7 +110,7 @@ def _prior(
     """In the units of an IRLS step, whose fixed components are divided by their `norms`."""
     if not problem.tuning.prior_strength:
         return Prior.flat(len(norms))
-    lines = learned_spread(problem, factors, side)
+    lines = learned_distribution(problem, factors, side)
     precisions = prior_weights(problem, schedule, lines.singular) * (schedule.eps / lines.singular)
     # The prior must not outweigh the entries, or the typical line itself could no longer move.
     entry_weight = schedule.eps / max(schedule.residuals.median, schedule.eps)
@@ -123,3 +124,73 @@ def _penalties(problem: Problem, schedule: Schedule) -> np.ndarray:
     weakness = np.minimum(1, schedule.eps * math.sqrt(problem.survey.observed) / singular)
     least = schedule.strong_penalty if problem.tuning.penalises_strong else 0.0
     return np.maximum(least, schedule.weak_penalty * weakness)
+
+
+def _updated_schedule(
+    problem: Problem, schedule: Schedule, sample: np.ndarray, rounds: int
+) -> Schedule:
+    """The schedule with what a round has learned from its sample of residuals."""
+    schedule = replace(schedule, residuals=problem.residuals(sample))
+    if rounds <= 2 and schedule.residuals.corrected < problem.tuning.background * schedule.scale:
+        # eps is still on the background's scale, where an occlusion outweighs weaker components.
+        penalty = schedule.weak_penalty * schedule.background_factor
+        return replace(schedule, weak_penalty=penalty, background_factor=1.0)
+    return schedule
+
+
+def _target_eps(problem: Problem, schedule: Schedule, longest_step: float) -> float:
+    """The lowest eps that leaves no line behind."""
+    step = longest_step if problem.tuning.waits_for_slowest_line else 0.0
+    return problem.tuning.headroom * max(schedule.residuals.noise, step)
+
+
+def _lowered_schedule(schedule: Schedule, target: float, least_eps: float) -> Schedule:
+    """Jump to the target if the residuals have fallen by themselves; else shrink at the rate.
+
+    A jump leaves the penalty on new components as it is, which keeps spare ones off the outliers.
+    """
+    eps, factor = schedule.eps, math.exp(-schedule.rate)
+    if target < factor * eps:
+        penalty = schedule.strong_penalty * (target / eps)
+        return replace(schedule, eps=target, strong_penalty=penalty, streak=0)
+    return replace(
+        schedule,
+        eps=max(eps * factor, min(eps, least_eps * schedule.residuals.noise)),
+        weak_penalty=schedule.weak_penalty * factor,
+        strong_penalty=schedule.strong_penalty * factor,
+        streak=schedule.streak + 1,
+    )
+
+
+def _is_finished(
+    problem: Problem, before: Schedule, now: Schedule, history: tuple[float, ...], target: float
+) -> bool:
+    """Whether the fit is exact, or eps is below the noise and further rounds would gain little."""
+    tuning, residuals = problem.tuning, now.residuals
+    if min(target, now.eps) < EXACT * now.scale:
+        return True
+    below_noise = now.eps < tuning.final_eps * residuals.noise
+    # Where most entries are outliers, the signal shows only once eps is well below their size.
+    mostly_outliers = residuals.corrected > residuals.noise_bound
+    too_early = mostly_outliers and now.eps >= tuning.final_eps_among_outliers * now.scale
+    noise_falls = residuals.noise_bound < tuning.noise_drop * before.residuals.noise_bound
+    return below_noise and not too_early and not noise_falls and _has_stalled(problem, now, history)
+
+
+def _has_stalled(problem: Problem, schedule: Schedule, history: tuple[float, ...]) -> bool:
+    tuning, survey, rate = problem.tuning, problem.survey, schedule.rate
+    if len(history) < 2:
+        return False
+    gain = (history[-2] - history[-1]) / (survey.observed * survey.weight_unit)
+    # The objective rises while a component lets go of outliers, but may also swing for ever.
+    if len(history) * rate < tuning.patience:
+        gain = abs(gain)
+    # A slow rate gains little in each round and goes on gaining for long: hence its square.
+    worthwhile = 2 * max(problem.method.tol, 1e-5) * max(rate, tuning.least_rate_for_gain) ** 2
+    return gain < worthwhile * schedule.residuals.corrected
+
+
+def _momentum(problem: Problem, schedule: Schedule) -> float:
+    """Nesterov's weights, for slow problems that lie along flat valleys. A jump resets them."""
+    rounds = max(schedule.streak - max(3, problem.tuning.calm_rounds * schedule.rate), 0)
+    return min(rounds / (rounds + 3), problem.tuning.momentum)

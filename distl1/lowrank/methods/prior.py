@@ -10,7 +10,7 @@ import numpy as np
 
 from distl1.core.panels import OTHER, Engine, Side
 from distl1.lowrank.factors import Factors
-from distl1.lowrank.methods.balancing import gram_matrix, whitening
+from distl1.lowrank.methods.linalg import gram_matrix, whitening
 from distl1.lowrank.methods.problem import Problem
 from distl1.lowrank.methods.state import Schedule
 
@@ -28,7 +28,7 @@ class Prior(NamedTuple):
         return cls(mean=np.zeros(size), precision=np.zeros((size, size)))
 
 
-class Spread(NamedTuple):
+class LineDistribution(NamedTuple):
     """How the lines of one side vary about the typical one."""
 
     mean: np.ndarray
@@ -44,34 +44,34 @@ class Spread(NamedTuple):
         return self.prior(1 / (self.singular**2 / lines + noise**2))
 
 
-def spread(
+def line_distribution(
     engine: Engine,
     factors: Factors,
     side: Side,
     seen: np.ndarray,
-    say: dict[Side, np.ndarray] | None = None,
-) -> Spread:
-    """Lines that are not `seen` have zero coefficients. The rest count alike, or by `say`."""
+    weighting: dict[Side, np.ndarray] | None = None,
+) -> LineDistribution:
+    """Lines that are not `seen` have zero coefficients. The rest count alike, or by `weighting`."""
     (own, fixed), free = factors.pair(side), factors.free(side)
     weights = _line_weights(own, seen)
-    if say:
-        weights, fixed = weights * say[side], fixed * np.sqrt(say[OTHER[side]])
+    if weighting:
+        weights, fixed = weights * weighting[side], fixed * np.sqrt(weighting[OTHER[side]])
     mean = own @ weights / weights.sum()
     scatter = gram_matrix(engine, own, about=(mean, np.sqrt(weights)))
     grams = np.array([scatter, gram_matrix(engine, fixed)])
     own_root, fixed_root = whitening(grams.take(free, 1).take(free, 2))[1]
     turn, singular, _ = np.linalg.svd(fixed_root.T @ own_root)
     singular = np.maximum(singular, max(1e-17 * singular[0], 1e-300))
-    return Spread(mean=mean[free], axes=fixed_root @ turn, singular=singular)
+    return LineDistribution(mean=mean[free], axes=fixed_root @ turn, singular=singular)
 
 
-def learned_spread(problem: Problem, factors: Factors, side: Side) -> Spread:
+def learned_distribution(problem: Problem, factors: Factors, side: Side) -> LineDistribution:
     """Among mostly gaps, thin lines count for less. The prior has drawn them in, so with a full
     say they would narrow it round after round, until it held the well-observed lines too.
     """
     survey = problem.survey
-    say = survey.fullness if problem.has_mostly_gaps else None
-    return spread(problem.engine, factors, side, survey.seen[side], say)
+    weighting = survey.count_weights if problem.has_mostly_gaps else None
+    return line_distribution(problem.engine, factors, side, survey.seen[side], weighting)
 
 
 def _line_weights(factor: np.ndarray, seen: np.ndarray) -> np.ndarray:

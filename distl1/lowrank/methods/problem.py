@@ -1,9 +1,10 @@
-"""One matrix, one model and the method that fits it."""
+"""The loss on which a fit ends. The annealing before it only has to find the right basin."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,20 +13,43 @@ from distl1.core.scaling import SIGMA_PER_MAD, Scaling
 from distl1.kernels import tasks
 from distl1.kernels.summaries import Measured
 from distl1.lowrank.factors import Factors
-from distl1.lowrank.methods.balancing import Balance, balance, rescaling
-from distl1.lowrank.methods.loss import L1, Loss
-from distl1.lowrank.methods.order_statistics import ranked
+from distl1.lowrank.methods.linalg import Balance, balance, order_statistics, rescaling
 from distl1.lowrank.methods.state import Residuals, State
 from distl1.lowrank.methods.survey import Survey
 from distl1.lowrank.methods.tuning import Tuning
 
 
-class Minimiser(Protocol):
+class Loss(NamedTuple):
+    """Huber's: squared up to the knee and absolute beyond. Without a knee it is L1.
+
+    Its sizes count in `noise`, the robust standard deviation of the residuals.
+    """
+
+    knee: float = 0.0
+    gross: float = math.inf  # an entry this far off keeps half of its weight in the last steps
+
+    def final_eps(self, noise: float) -> float:
+        """IRLS at this eps minimises the loss. If it is 0, sweeps of the closed form end a fit."""
+        return self.knee * noise
+
+    def narrowed(self, share: float) -> "Loss":
+        return Loss(knee=share * self.knee, gross=share * self.gross)
+
+    def cutoff(self, noise: float) -> float:
+        return self.gross * noise if noise else math.inf
+
+
+L1 = Loss()
+
+
+class CoordinateDescent(Protocol):
     def minimise(self, side: Side, components: Sequence[int] | np.ndarray) -> None:
         """Give these components, in every line of a side, their best values in turn."""
 
 
-Order = Callable[[Minimiser, Factors, tuple[Side, Side]], None]  # given the short and long side
+Order = Callable[
+    [CoordinateDescent, Factors, tuple[Side, Side]], None
+]  # given the short and long side
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,7 +141,7 @@ class Problem:
             return Residuals()
         exact = exact_share or self.exact_share
         ranks = [int((len(sample) - 1) * s) for s in (0.5, (1 + exact) / 2, (1 + 3 * exact) / 4)]
-        median, corrected, quartile = ranked(sample, ranks)
+        median, corrected, quartile = order_statistics(sample, ranks)
         bound = max(
             self.tuning.medians_per_quartile * quartile, self.tuning.least_noise * corrected
         )

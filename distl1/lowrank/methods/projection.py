@@ -13,7 +13,7 @@ from distl1.core.scaling import scaled
 from distl1.kernels import tasks
 from distl1.lowrank.factors import Factors, interpolate_steps
 from distl1.lowrank.methods.fitting import method_for
-from distl1.lowrank.methods.prior import Prior, spread
+from distl1.lowrank.methods.prior import Prior, line_distribution
 from distl1.lowrank.methods.problem import Problem
 from distl1.lowrank.methods.regression import regress
 from distl1.lowrank.solution import Solution
@@ -41,7 +41,7 @@ def project(
     k, free = factors.rank, factors.free("columns")
     prior = Prior.flat(len(free))
     if noise and seen.sum() > len(free):  # Fewer columns say nothing of a covariance.
-        prior = spread(engine, factors, "columns", seen).gaussian(int(seen.sum()), noise)
+        prior = line_distribution(engine, factors, "columns", seen).gaussian(int(seen.sum()), noise)
     own = np.ones((len(factors.columns), engine.shape[1]))
     own[free] = prior.mean[:, None]
     ridge = solution.ridge * (np.arange(len(own)) < k)
@@ -61,24 +61,31 @@ def _regress_observed(
     return tasks.Solved(coefficients=found * (tasks.count(panel, None, None).observed > 0))
 
 
-def lean_on_neighbours(problem: Problem, factors: Factors, time: TimeAxis, noise: float) -> Factors:
+def interpolate_thin_steps(
+    problem: Problem, factors: Factors, time: TimeAxis, noise: float
+) -> Factors:
     """Interpolate the empty and the thin time steps, and then correct the thin by their entries.
 
     The prior of that correction is how far well-observed steps lie from their neighbours.
     """
     side, free = time.side, factors.free(time.side)
     counts = problem.survey.counts[side]
-    firm = counts > min(_THIN * len(free), counts.max() // 2)
-    if firm.all():
+    well_observed = counts > min(_THIN * len(free), counts.max() // 2)
+    if well_observed.all():
         return factors
 
     between = partial(interpolate_steps, factors, time)
-    steps, thin = between(firm), ~firm & (counts > 0)
-    if thin.any() and firm.sum() > 2 * len(free):
-        alternate = firm & (np.cumsum(firm) % 2 == 0)
-        misses = np.where(alternate, between(firm & ~alternate), between(alternate)) - factors[side]
-        lines = spread(problem.engine, factors.with_side(side, misses * firm), side, firm)
-        prior = lines.gaussian(int(firm.sum()), noise)._replace(mean=np.zeros(len(free)))
+    steps, thin = between(well_observed), ~well_observed & (counts > 0)
+    if thin.any() and well_observed.sum() > 2 * len(free):
+        alternate = well_observed & (np.cumsum(well_observed) % 2 == 0)
+        misses = (
+            np.where(alternate, between(well_observed & ~alternate), between(alternate))
+            - factors[side]
+        )
+        lines = line_distribution(
+            problem.engine, factors.with_side(side, misses * well_observed), side, well_observed
+        )
+        prior = lines.gaussian(int(well_observed.sum()), noise)._replace(mean=np.zeros(len(free)))
         eps_steps, loss = max(problem.survey.magnitude, noise) * _EPS_STEPS, problem.method.loss
         options = free, np.zeros(len(steps)), prior, noise, eps_steps, _SWEEPS, -np.inf, loss
         flagged = factors.with_side(side, np.vstack([steps, thin]))

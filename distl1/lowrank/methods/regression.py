@@ -5,9 +5,9 @@ import numpy as np
 from distl1.core.panels import Panel
 from distl1.kernels import tasks
 from distl1.kernels.equations import Reweighting
-from distl1.lowrank.methods.balancing import lengths
-from distl1.lowrank.methods.loss import L1, Loss
+from distl1.lowrank.methods.linalg import lengths
 from distl1.lowrank.methods.prior import Prior
+from distl1.lowrank.methods.problem import L1, Loss
 
 _STEPS_AT_THE_KNEE = 6
 

@@ -13,10 +13,9 @@ from distl1.core.scaling import measure_units, scaled
 from distl1.lowrank.factors import CENTERED, Factors
 from distl1.lowrank.methods.fitting import method_for, states
 from distl1.lowrank.methods.problem import Problem
-from distl1.lowrank.methods.projection import OUTLIER_SIGMAS, lean_on_neighbours
+from distl1.lowrank.methods.projection import OUTLIER_SIGMAS, interpolate_thin_steps
 from distl1.lowrank.methods.selection import Choice, largest_rank, select
-from distl1.lowrank.methods.snapshots import from_snapshot, to_snapshot
-from distl1.lowrank.methods.state import State
+from distl1.lowrank.methods.state import State, from_snapshot, to_snapshot
 from distl1.lowrank.methods.survey import choose_panels, survey
 from distl1.lowrank.solution import Solution
 
@@ -37,11 +36,11 @@ def solve(
     scaling = measure_units(engine, choice.scale) if choice.scale else None
     in_units = scaled(engine, scaling)
     resume = resume if resume and resume.arrays else None  # It may hold the choice alone.
-    facts, state = from_snapshot(resume, centered) if resume else (survey(in_units), None)
-    choose_panels(engine, facts)
+    surveyed, state = from_snapshot(resume, centered) if resume else (survey(in_units), None)
+    choose_panels(engine, surveyed)
     problem = Problem(
         engine=in_units,
-        survey=facts,
+        survey=surveyed,
         method=method_for(settings),
         rank=choice.rank,
         centered=centered,
@@ -52,7 +51,7 @@ def solve(
     )
     notes = choice.to_notes()
     for state in states(problem, state):  # noqa: B020
-        snapshot = to_snapshot(facts, state)
+        snapshot = to_snapshot(surveyed, state)
         snapshot.notes.update(notes)
         yield snapshot
     assert state is not None
@@ -80,11 +79,13 @@ def _solution(
     time: TimeAxis | None,
 ) -> Solution:
     """`engine` has the matrix in its own units."""
-    facts, factors, scaling = problem.survey, state.factors, problem.scaling
+    surveyed, factors, scaling = problem.survey, state.factors, problem.scaling
     last = problem.measure(factors)
-    threshold = max(OUTLIER_SIGMAS * problem.noise(last.sample), facts.rounding(facts.magnitude))
+    threshold = max(
+        OUTLIER_SIGMAS * problem.noise(last.sample), surveyed.rounding(surveyed.magnitude)
+    )
     if time:
-        factors = lean_on_neighbours(problem, factors, time, threshold / OUTLIER_SIGMAS)
+        factors = interpolate_thin_steps(problem, factors, time, threshold / OUTLIER_SIGMAS)
     if scaling:
         factors = factors.scaled(scaling.side, scaling.units)
     factors = Factors.of(factors.U, factors.V, factors.offsets)
@@ -92,7 +93,9 @@ def _solution(
     for side in problem.sides:
         is_measured = side == problem.sides[1] and not (time or scaling)
         objective = (last if is_measured else plain.measure(factors, side)).objective
-        scores[side] = objective / np.where(facts.weights[side] > 0, facts.weights[side], np.nan)
+        scores[side] = objective / np.where(
+            surveyed.weights[side] > 0, surveyed.weights[side], np.nan
+        )
     return Solution(
         factors=factors,
         ridge=problem.ridge,
@@ -100,11 +103,11 @@ def _solution(
         history=np.array([*state.history[:-1], last.objective.sum()] if state.history else []),
         phases=state.phases,
         converged=state.phase == "done",
-        row_counts=facts.counts["rows"],
-        column_counts=facts.counts["columns"],
+        row_counts=surveyed.counts["rows"],
+        column_counts=surveyed.counts["columns"],
         row_scores=scores["rows"],
         column_scores=scores["columns"],
-        empty_lines={side: int(np.sum(~seen)) for side, seen in facts.seen.items()},
+        empty_lines={side: int(np.sum(~seen)) for side, seen in surveyed.seen.items()},
         outlier_threshold=threshold,
         scaling=scaling,
         time=time.side if time else None,

@@ -8,9 +8,9 @@ import numpy as np
 from distl1.core.panels import OTHER, SIDES, Side
 from distl1.kernels import tasks
 from distl1.lowrank.factors import Factors
-from distl1.lowrank.methods.balancing import balance, gram_matrix, lengths, product, whitening
+from distl1.lowrank.methods.annealing import EXACT
+from distl1.lowrank.methods.linalg import balance, gram_matrix, lengths, product, whitening
 from distl1.lowrank.methods.problem import Problem
-from distl1.lowrank.methods.schedule import EXACT
 from distl1.lowrank.methods.state import Residuals, Schedule, State
 
 
@@ -100,7 +100,7 @@ def _first_round(problem: Problem, state: State, sketch: Factors, rate: float) -
     # The gaps counted as zeros. Among many, the fit would grow so slowly that it seemed stuck.
     size = np.sqrt(scale / problem.survey.density if problem.has_mostly_gaps else scale)
     in_units = basis._replace(change={s: c * size for s, c in basis.change.items()})
-    sketch = in_units.applied(engine, sketch, spent=long)
+    sketch = in_units.applied(engine, sketch, overwrite=long)
     eps, residuals = scale, Residuals(median=scale, corrected=scale, noise_bound=scale)
     if given := given_start(problem, state.factors):
         for side in SIDES:  # A component that is exactly zero could never grow.
@@ -124,7 +124,7 @@ def _first_round(problem: Problem, state: State, sketch: Factors, rate: float) -
         streak=0,
         first_round=len(state.history),
     )
-    factors = basis.applied(engine, factors, spent=None if given else long)
+    factors = basis.applied(engine, factors, overwrite=None if given else long)
     return replace(state, phase="anneal", factors=factors, schedule=schedule, probes=None)
 
 

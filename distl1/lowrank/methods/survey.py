@@ -1,4 +1,4 @@
-"""The facts about the data that the methods steer by, gathered once before a fit."""
+"""The surveyed about the data that the methods steer by, gathered once before a fit."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -39,7 +39,7 @@ class Survey:
         return int(self.seen["rows"].sum()), int(self.seen["columns"].sum())
 
     @cached_property
-    def fullness(self) -> dict[Side, np.ndarray]:
+    def count_weights(self) -> dict[Side, np.ndarray]:
         """Each line's count, cut off at the mean count, and scaled to a mean of 1 if it is seen."""
         found = {}
         for side, lines in zip(SIDES, self.lines, strict=True):
@@ -82,7 +82,7 @@ def stride_for(nonzero: int) -> int:
     return max(1, nonzero // _SAMPLE_SIZE)
 
 
-def choose_panels(engine: Engine, facts: Survey) -> None:
+def choose_panels(engine: Engine, surveyed: Survey) -> None:
     """A matrix that is mostly gaps goes on in sparse panels, whatever form it came in."""
-    if facts.observed < _SPARSE_BELOW * engine.shape[0] * engine.shape[1]:
+    if surveyed.observed < _SPARSE_BELOW * engine.shape[0] * engine.shape[1]:
         engine.compress()

@@ -7,14 +7,22 @@ from typing import Any
 import numpy as np
 
 from distl1.core.panels import Side
+from distl1.core.scaling import SIGMA_PER_MAD
 from distl1.kernels import tasks
 from distl1.lowrank.factors import Factors
-from distl1.lowrank.methods import robustness
-from distl1.lowrank.methods.prior import Prior, learned_spread, prior_weights
-from distl1.lowrank.methods.problem import Minimiser, Problem
-from distl1.lowrank.methods.state import State
+from distl1.lowrank.methods import rejection
+from distl1.lowrank.methods.annealing import irls_step
+from distl1.lowrank.methods.prior import Prior, learned_distribution, prior_weights
+from distl1.lowrank.methods.problem import CoordinateDescent, Problem
+from distl1.lowrank.methods.state import Schedule, State
 
 ROUNDING = 1e-14
+
+KNEE = 1.345  # standard deviations: on Gaussian noise, 95% as efficient as least squares
+GROSS = 12.0  # likewise: fewer would set aside what a low rank misses in pictures and spectra
+_SETTLED = 0.1  # times tol: a last sweep's squared length, in the fit's standard errors
+_LEAST_TOL = 1e-8
+_NO_NOISE = 1e-11  # of the data's size
 
 
 class Sweep:
@@ -40,7 +48,7 @@ class Sweep:
 
     def finish(self, residual: float) -> State:
         problem, survey = self._problem, self._problem.survey
-        size = max(survey.magnitude, robustness.fit_size(problem, self._state.schedule))
+        size = max(survey.magnitude, rejection.fit_size(problem, self._state.schedule))
         gain = self._gain / (survey.observed * survey.weight_unit)
         phase = "done" if is_negligible(problem, gain, residual, size) else "sweep"
         return self._state.after(self._objective, phase=phase, factors=self.factors, previous=None)
@@ -51,8 +59,8 @@ def sweep_options(
 ) -> tuple[Any, ...]:
     """Those of `tasks.weighted_medians`."""
     ridge = problem.ridge * (np.arange(len(state.factors.rows)) < problem.rank)
-    cutoff = robustness.cutoff(problem, state.schedule)
-    rescale_above = robustness.rescale_above(problem, state.schedule)
+    cutoff = rejection.cutoff(problem, state.schedule)
+    rescale_above = rejection.rescale_above(problem, state.schedule)
     return components, ridge, prior, cutoff, rescale_above, problem.method.lowest
 
 
@@ -61,7 +69,7 @@ def is_negligible(problem: Problem, gain: float, residual: float, size: float) -
     return bool(gain <= problem.method.tol * residual + ROUNDING * problem.rank**0.5 * size)
 
 
-def side_by_side(sweep: Minimiser, factors: Factors, sides: tuple[Side, Side]) -> None:
+def block_order(sweep: CoordinateDescent, factors: Factors, sides: tuple[Side, Side]) -> None:
     """The order of `block_sweep`, for a method without a prior."""
     for side in sides:
         sweep.minimise(side, factors.free(side))
@@ -85,6 +93,43 @@ def block_sweep(problem: Problem, state: State) -> State:
 def sweep_prior(problem: Problem, state: State, factors: Factors, side: Side) -> Prior | None:
     if not (problem.tuning.prior_strength and state.schedule.singular):
         return None
-    lines = learned_spread(problem, factors, side)
+    lines = learned_distribution(problem, factors, side)
     weights = problem.survey.weight_unit * prior_weights(problem, state.schedule, lines.singular)
     return lines.prior(weights / lines.singular)
+
+
+def knee_and_cutoff(problem: Problem, schedule: Schedule) -> tuple[float, float] | None:
+    """None without a knee or without noise: the loss is then L1."""
+    loss, noise = problem.method.loss, SIGMA_PER_MAD * schedule.residuals.noise
+    if loss.final_eps(noise) <= _NO_NOISE * max(
+        problem.survey.magnitude, rejection.fit_size(problem, schedule)
+    ):
+        return None
+    return loss.final_eps(noise), np.inf if schedule.keeps_all else loss.cutoff(noise)
+
+
+def huber_sweep(problem: Problem, state: State) -> State:
+    if (limits := knee_and_cutoff(problem, state.schedule)) is None:
+        return block_sweep(problem, state)
+    (knee, cutoff), survey, factors = limits, problem.survey, state.factors
+    schedule = replace(state.schedule, eps=knee, weak_penalty=0.0, strong_penalty=0.0)
+    movement = 0.0
+    for side in problem.sides:
+        stepped = irls_step(problem, schedule, side, factors, cutoff)
+        factors = factors.with_side(side, stepped.coefficients)
+        movement += float(stepped.movement.sum())
+    # Noise moves a fit by about one squared knee for each of its degrees of freedom.
+    negligible = _SETTLED * max(problem.method.tol, _LEAST_TOL) * problem.exact_share
+    is_settled = movement <= negligible * survey.observed
+    if state.phases[-2:] == ("sweep", "sweep"):  # A strong prior's two steps can undo each other.
+        change = abs(state.history[-1] - stepped.objective.sum()) / (knee * survey.weight_unit)
+        is_settled |= change <= _SETTLED * negligible * survey.observed
+    basis = problem.balance(factors)
+    singular, residuals = tuple(basis.singular.tolist()), problem.residuals(stepped.sample)
+    return state.after(
+        stepped.objective,
+        phase="done" if is_settled else "sweep",
+        factors=basis.applied(problem.engine, factors, overwrite=problem.sides[-1]),
+        schedule=replace(schedule, singular=singular, residuals=residuals),
+        previous=None,
+    )

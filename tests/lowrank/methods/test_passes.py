@@ -12,7 +12,7 @@ from distl1.kernels import across, knots, median, tasks
 from distl1.kernels.equations import Reweighting, move
 from distl1.kernels.irls import step
 from distl1.lowrank.methods import passes
-from distl1.lowrank.methods.passes import medians, sample
+from distl1.lowrank.methods.passes import sample, sweeps
 from tests.problems import corrupted, error, with_a_rare_component
 
 SHAPE = (12_000, 100)  # three blocks
@@ -187,9 +187,9 @@ def test_a_median_across_blocks_is_the_closed_form(seed, has_ties, ridge):
         return fold_pairwise(knots.Knots.merged, found)
 
     with pytest.MonkeyPatch.context() as patch:  # So it takes several passes.
-        patch.setattr(medians, "_BINS", (4, 4))
-        patch.setattr(medians, "_ALL_LISTED", 0)
-        found = medians.weighted_medians(gather, fixed[1], ridge * fixed[1], ridge, 1.0)
+        patch.setattr(sweeps, "_BINS", (4, 4))
+        patch.setattr(sweeps, "_ALL_LISTED", 0)
+        found = sweeps.weighted_medians(gather, fixed[1], ridge * fixed[1], ridge, 1.0)
     options = np.array([1]), np.full(2, ridge)
     expected = median.sweep(values.T, None if has_ties else weights.T, fixed, own, *options)
     np.testing.assert_allclose(found, expected.coefficients[1], rtol=1e-9, atol=1e-12)

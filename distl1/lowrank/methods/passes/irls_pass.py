@@ -1,4 +1,8 @@
-"""Both half steps in one read: solve each block's lines, and sum the short side's equations."""
+"""The full data has the last word: find the lines that the sample's fit does not account for.
+
+A component may live in so few lines that the sample has none of them, or too few to tell all of its
+entries. Those lines are then mostly unexplained, or they all have the same entries rejected.
+"""
 
 import math
 from dataclasses import replace
@@ -11,14 +15,18 @@ from distl1.core.panels import Panel
 from distl1.core.scaling import SIGMA_PER_MAD
 from distl1.kernels import across, tasks
 from distl1.kernels.equations import Reweighting, move
-from distl1.lowrank.methods import robustness
+from distl1.lowrank.methods import rejection
 from distl1.lowrank.methods.annealing import reweighting
-from distl1.lowrank.methods.passes.dissent import Criteria, Dissent, dissent
-from distl1.lowrank.methods.passes.lines import LineSolver
-from distl1.lowrank.methods.passes.problem import LongProblem
-from distl1.lowrank.methods.passes.scoring import Totals, score
+from distl1.lowrank.methods.linalg import gram_matrix, whitening
+from distl1.lowrank.methods.passes.lines import LineSolver, Solved
+from distl1.lowrank.methods.passes.problem import LongProblem, Totals, score
+from distl1.lowrank.methods.passes.sample import uniform_hash
 from distl1.lowrank.methods.state import State
 from distl1.lowrank.methods.sweeps import ROUNDING
+from distl1.lowrank.methods.tuning import Tuning
+
+_ROBUST = Tuning()
+_ADDED_SHARE = 0.25  # of the sample, at most
 
 _MOST_RELAXATION = 1.8  # Below 2, a longer step on IRLS's majoriser still goes downhill.
 _NEGLIGIBLE_SHARE = 0.5  # times tol: the part of the squared error that a step may leave
@@ -27,29 +35,105 @@ _RUNS = 8  # in so many runs of blocks, spread over the long side.
 _LEAST_TOL = 0.01  # A tighter one is for the sweeps to meet.
 
 
-class Passed(NamedTuple):
+class Thresholds(NamedTuple):
+    misfit_above: float  # a line's lower quartile of |r|
+    whiten: np.ndarray  # turns a line's coefficients into a vector whose square is its leverage
+    limit: float  # the residual above which an entry counts as rejected
+    unit: float  # of the misfit, whose square could overflow
+    most_lines: int
+
+    @classmethod
+    def of(cls, problem: LongProblem, state: State, limit: float) -> "Thresholds":
+        sample, factor = problem.sample, state.factors[problem.long]
+        whiten, _ = whitening(gram_matrix(sample.engine, factor))
+        return cls(
+            misfit_above=limit / 2,
+            whiten=whiten * math.sqrt(factor.shape[1] / len(factor)),
+            limit=limit,
+            unit=state.schedule.scale,
+            most_lines=math.ceil(_ADDED_SHARE * factor.shape[1]),
+        )
+
+
+class Unexplained(NamedTuple):
+    misfits: int  # lines that are mostly unexplained
+    squared_misfit: float  # what is left in them
+    seen: np.ndarray  # the entries at each place among the lines of high leverage
+    rejected: np.ndarray  # and those of them that are rejected
+    found: int  # lines of either kind
+    lines: np.ndarray  # some of them
+    most_lines: int
+
+    def merged(self, later: "Unexplained") -> "Unexplained":
+        return Unexplained(
+            misfits=self.misfits + later.misfits,
+            squared_misfit=self.squared_misfit + later.squared_misfit,
+            seen=self.seen + later.seen,
+            rejected=self.rejected + later.rejected,
+            found=self.found + later.found,
+            lines=_some(np.hstack([self.lines, later.lines]), self.most_lines),
+            most_lines=self.most_lines,
+        )
+
+    def needs_refit(self, problem: LongProblem, state: State) -> bool:
+        """Whether a component seems to be missing, or a place wrongly rejected.
+
+        These are the tests of `methods.restart` and of `methods.readmission`.
+        """
+        rank, schedule = problem.sample.rank, state.schedule
+        weakest = schedule.singular[-1] * math.sqrt(problem.multiple)
+        misfit = schedule.scale * math.sqrt(self.squared_misfit)
+        if self.misfits > rank and misfit > _ROBUST.missed_share * weakest:
+            return True
+        return bool(np.any((2 * self.rejected > self.seen) & (self.rejected > 2 * rank + 4)))
+
+
+def find_unexplained(
+    panel: Panel, solved: Solved, fixed: np.ndarray, observed: np.ndarray, thresholds: Thresholds
+) -> Unexplained:
+    own, quartiles = solved
+    misfit = quartiles > thresholds.misfit_above
+    high = np.square(thresholds.whiten @ own).sum(axis=0) > _ROBUST.high_leverage
+    residuals = abs(panel.values[high] - own[:, high].T @ fixed)
+    lines = panel.start + np.flatnonzero(misfit | high)
+    return Unexplained(
+        misfits=int(misfit.sum()),
+        squared_misfit=float(np.square(quartiles[misfit] / thresholds.unit) @ observed[misfit]),
+        seen=(residuals >= 0).sum(axis=0),
+        rejected=(residuals > thresholds.limit).sum(axis=0),
+        found=len(lines),
+        lines=_some(lines, thresholds.most_lines),
+        most_lines=thresholds.most_lines,
+    )
+
+
+def _some(lines: np.ndarray, most: int) -> np.ndarray:
+    return lines if len(lines) <= most else lines[np.argsort(uniform_hash(lines))[:most]]
+
+
+class PassResult(NamedTuple):
     own: PerLine  # scored, on the short factor that the pass was given
     totals: Totals
-    dissent: Dissent
+    unexplained: Unexplained
     better: np.ndarray | None  # the short factor after its step, unless that is negligible
 
 
 class _Found(NamedTuple):
     totals: Totals
-    dissent: Dissent
+    unexplained: Unexplained
 
     def merged(self, later: "_Found") -> "_Found":
-        return _Found(self.totals.merged(later.totals), self.dissent.merged(later.dissent))
+        return _Found(self.totals.merged(later.totals), self.unexplained.merged(later.unexplained))
 
 
-def irls_pass(problem: LongProblem, state: State, own: PerLine) -> Passed:
+def irls_pass(problem: LongProblem, state: State, own: PerLine) -> PassResult:
     """`state` has the short factor, beside the sample's lines. `own` is a start, or None."""
     solver = LineSolver.of(problem, state)
     step = _short_step(problem, state, solver.how)
-    options = solver, Criteria.of(problem, state, solver.limit), step, problem.stride
+    options = solver, Thresholds.of(problem, state, solver.limit), step, problem.stride
     found, own = problem.update(_solve_and_sum, own, *options)
     better = _stepped(problem, state, found.totals, *step)
-    return Passed(own=own, totals=found.totals, dissent=found.dissent, better=better)
+    return PassResult(own=own, totals=found.totals, unexplained=found.unexplained, better=better)
 
 
 def refined(problem: LongProblem, state: State) -> np.ndarray | None:
@@ -59,7 +143,7 @@ def refined(problem: LongProblem, state: State) -> np.ndarray | None:
     """
     sample, length = problem.sample, min(problem.engine.shape)
     wanted = _MARGIN * length / _allowed_share(problem)
-    noise, size = state.schedule.residuals.noise, robustness.fit_size(sample, state.schedule)
+    noise, size = state.schedule.residuals.noise, rejection.fit_size(sample, state.schedule)
     is_exact = noise < 100 * ROUNDING * size
     if is_exact or not 2 * len(problem.taken.lines) < wanted < problem.census.seen_lines / 2:
         return None
@@ -91,14 +175,16 @@ def _solve_and_sum(
     panel: Panel,
     own: np.ndarray | None,
     solver: LineSolver,
-    criteria: Criteria,
+    thresholds: Thresholds,
     step: tuple[Reweighting, np.ndarray],
     stride: int,
 ) -> tuple[_Found, np.ndarray]:
     counted, fixed = tasks.count(panel, None, None), solver.fixed
     solved = solver.solve(panel, None if own is None else own[: len(fixed)], counted.observed)
     totals, scored = score(panel, solved.coefficients, fixed, stride, step, counted)
-    return _Found(totals, dissent(panel, solved, fixed, counted.observed, criteria)), scored
+    return _Found(
+        totals, find_unexplained(panel, solved, fixed, counted.observed, thresholds)
+    ), scored
 
 
 def _short_step(
@@ -124,7 +210,7 @@ def _stepped(
     equations = across.as_equations(totals.gram / relaxation, totals.gradient, eps)
     move(equations, range(len(counts)), how, factor, movement)
     factor[:, counts == 0] = movement[counts == 0] = 0
-    size = max(sample.survey.magnitude, robustness.fit_size(sample, state.schedule))
+    size = max(sample.survey.magnitude, rejection.fit_size(sample, state.schedule))
     noise = SIGMA_PER_MAD * problem.residuals(totals.residuals).noise
     rounding = (ROUNDING * size / eps) ** 2 * sample.rank
     squares = relaxation * movement * (how.eps / max(noise, how.eps)) ** 2

@@ -15,27 +15,32 @@ from distl1.core.panels import Panel
 from distl1.core.scaling import SIGMA_PER_MAD
 from distl1.kernels import tasks
 from distl1.kernels.equations import Reweighting
-from distl1.lowrank.methods import robustness
+from distl1.lowrank.methods import rejection
 from distl1.lowrank.methods.annealing import reweighting
-from distl1.lowrank.methods.balancing import gram_matrix, whitening
-from distl1.lowrank.methods.huber import KNEE, knee_and_cutoff
+from distl1.lowrank.methods.linalg import gram_matrix, whitening
 from distl1.lowrank.methods.passes.problem import LongProblem
-from distl1.lowrank.methods.prior import Prior, spread
+from distl1.lowrank.methods.prior import Prior, line_distribution
 from distl1.lowrank.methods.projection import OUTLIER_SIGMAS
 from distl1.lowrank.methods.state import State
-from distl1.lowrank.methods.sweeps import ROUNDING, sweep_options, sweep_prior
+from distl1.lowrank.methods.sweeps import (
+    KNEE,
+    ROUNDING,
+    knee_and_cutoff,
+    sweep_options,
+    sweep_prior,
+)
 from distl1.lowrank.methods.tuning import Tuning
 
 _ROBUST = Tuning()  # Every method finds its way by rejecting outliers, and then ends on its loss.
-_FOLLOWING = 0.8  # of eps: with this for `rescale_above`, a line's eps is five lower quartiles
+_RESCALE_SHARE = 0.8  # of eps: with this for `rescale_above`, a line's eps is five lower quartiles
 _SIGMAS = 4.0  # by which a doubtful line's rejections exceed chance
-_SETTLED = 0.02  # A line stands still below this mean square of a step, in units of its eps.
+_CONVERGED = 0.02  # A line stands still below this mean square of a step, in units of its eps.
 _UNSAMPLED = 2**31  # a stride so long that kernels keep no sample of the residuals
 _MOST_STEPS = 12
 _PLACES_PER_UNKNOWN = 40  # for a first, coarse solution of a long line
 _THIN = 3  # observations for each unknown, up to which a line is annealed
 _SLOWLY, _QUICKLY = 0.8, 0.35  # by which an annealed line's eps shrinks in a step
-_DECIDED = 0.01  # of the data's scale: from this eps down, it shrinks quickly
+_QUICK_BELOW = 0.01  # of the data's scale: from this eps down, it shrinks quickly
 
 
 class Solved(NamedTuple):
@@ -65,11 +70,11 @@ class LineSolver:
         sample, side, factors = problem.sample, problem.long, state.factors
         schedule, free, fixed = state.schedule, factors.free(side), factors[problem.short]
         median, seen = schedule.residuals.noise, sample.survey.seen[side]
-        size = max(sample.survey.magnitude, robustness.fit_size(sample, schedule))
+        size = max(sample.survey.magnitude, rejection.fit_size(sample, schedule))
         eps = max(min(schedule.eps, _ROBUST.headroom * median), median / 2, 1e-16 * size)
         at_knee = knee_and_cutoff(sample, schedule)
-        eps, cutoff = at_knee or (eps, robustness.cutoff(sample, replace(schedule, eps=eps)))
-        lines = spread(sample.engine, factors, side, seen)
+        eps, cutoff = at_knee or (eps, rejection.cutoff(sample, replace(schedule, eps=eps)))
+        lines = line_distribution(sample.engine, factors, side, seen)
         typical = np.ones(len(fixed))
         typical[free] = lines.mean
         limit = max(OUTLIER_SIGMAS * SIGMA_PER_MAD * median, sample.survey.rounding(size))
@@ -100,12 +105,12 @@ class LineSolver:
             weights = None if panel.weights is None else panel.weights.take(places, axis=1)
             few = panel._replace(values=panel.values.take(places, axis=1), weights=weights)
             share = len(places) / self.fixed.shape[1]
-            own = self._settle(few, own, self.fixed[:, places], observed * share).coefficients
-        own, quartiles = solved = self._settle(panel, own, self.fixed, observed)
+            own = self._irls(few, own, self.fixed[:, places], observed * share).coefficients
+        own, quartiles = solved = self._irls(panel, own, self.fixed, observed)
         is_thin = (observed > 0) & (observed <= _THIN * len(self.how.components))
         if len(thin := np.flatnonzero(is_thin)):  # They have few entries to spare for rejection.
             own[:, thin] = self._anneal(_lines(panel, thin), np.inf)
-        self._anneal_the_doubtful(panel, solved, observed, is_thin)
+        self._reanneal_suspects(panel, solved, observed, is_thin)
         for eps in self.last_eps:
             own = tasks.irls_step(panel, own, self.fixed, self._at(eps)).coefficients
         if self.sweep:
@@ -116,14 +121,14 @@ class LineSolver:
         how, ratio = self.how, eps / self.how.eps
         return how._replace(eps=eps, ridge=how.ridge * ratio, precision=how.precision * ratio)
 
-    def _settle(
+    def _irls(
         self, panel: Panel, own: np.ndarray, fixed: np.ndarray, observed: np.ndarray
     ) -> Solved:
         """IRLS steps in which eps follows each line's residuals, until the line stands still."""
         eps, share = max(self.how.eps, KNEE * self.noise), fixed.shape[1] / self.fixed.shape[1]
         how = self._at(eps)._replace(
             cutoff=_ROBUST.headroom * eps,
-            rescale_above=_FOLLOWING * eps,
+            rescale_above=_RESCALE_SHARE * eps,
             norms=self.how.norms * math.sqrt(share),
             leverage_cap=np.inf,
             thin_below=self.how.thin_below * share,
@@ -134,14 +139,14 @@ class LineSolver:
             stepped = tasks.irls_step(_lines(panel, moving), own[:, moving], fixed, how)
             own[:, moving], line_eps[moving] = stepped.coefficients, stepped.line_eps
             # On exact data eps is as small as rounding, within which a line never stands still.
-            still = np.maximum(_SETTLED, (self.rounding / stepped.line_eps) ** 2)
+            still = np.maximum(_CONVERGED, (self.rounding / stepped.line_eps) ** 2)
             if not len(moving := moving[stepped.movement > still * observed[moving]]):
                 break
         return Solved(
-            coefficients=own, quartiles=robustness.quartiles(line_eps, eps, how.rescale_above)
+            coefficients=own, quartiles=rejection.quartiles(line_eps, eps, how.rescale_above)
         )
 
-    def _anneal_the_doubtful(
+    def _reanneal_suspects(
         self, panel: Panel, solved: Solved, observed: np.ndarray, is_thin: np.ndarray
     ) -> None:
         """Lines with unusually many entries rejected, and thin ones with any."""
@@ -153,7 +158,7 @@ class LineSolver:
         if not len(lines := np.flatnonzero(unusual | (is_thin & (rejected > 0)))):
             return
         piece = _lines(panel, lines)
-        second = self._settle(
+        second = self._irls(
             piece, self._anneal(piece, _ROBUST.headroom), self.fixed, observed[lines]
         )
         now = tasks.measure(piece, second.coefficients, self.fixed, _UNSAMPLED, self.limit)
@@ -177,7 +182,7 @@ class LineSolver:
                 leverage_cap=np.inf,
             )
             own = tasks.irls_step(panel, own, self.fixed, how).coefficients
-            eps *= _SLOWLY if eps > _DECIDED * self.scale else _QUICKLY
+            eps *= _SLOWLY if eps > _QUICK_BELOW * self.scale else _QUICKLY
         return own
 
     def _typical(self, panel: Panel) -> np.ndarray:

@@ -1,15 +1,18 @@
-"""When a sample of the long side determines the short factor, and how large it has to be."""
+"""The first pass: count the entries, hash them, and take a sample of the long side's lines."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from distl1.core.blocks import BlockEngine
+from distl1.core.blocks import BlockEngine, PassCosts, block_count, block_lines
+from distl1.core.errors import InputError
 from distl1.core.geometry import TimeAxis
 from distl1.core.options.model import Settings
-from distl1.core.panels import by_length
+from distl1.core.panels import Panel, by_length
+from distl1.kernels import across
+from distl1.lowrank.methods.costs import driver_bytes, task_bytes
 from distl1.lowrank.methods.fitting import method_for
-from distl1.lowrank.methods.passes.census import Census, Taken, cover
 from distl1.lowrank.methods.selection import largest_rank, sample_entries
 
 _FEWEST_ENTRIES = 2**22  # A smaller matrix is fitted whole in a moment.
@@ -22,6 +25,122 @@ _LEAST_DENSITY, _MOST_ISOLATION = 0.3, 0.7
 _LARGE_FACTOR = 2**23  # entries
 _COVER = 32  # observations of each line of the short side, or 8 for each component
 _LEAST_COVER = 16
+
+_BLOCK_COPIES = 3  # in units, of the lines that still move, and of the coarse places
+_RESIDUAL_BYTES = 8  # for each entry: those of the lines of high leverage, half of them twice
+_FACTOR_COPIES = 8  # of a block's lines
+_KNOT_BYTES = 20 * 2**20  # the bins and the list of `medians`
+_SAMPLE_COPIES = 4  # while its halves are merged and sent, and later in both orientations
+
+
+class SampledLines(NamedTuple):
+    """Some lines of the long side, none of them empty."""
+
+    lines: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray | None
+
+    @classmethod
+    def of(cls, panel: Panel, here: np.ndarray) -> "SampledLines":
+        here = here[~np.isnan(panel.values[here]).all(axis=1)]
+        weights = None if panel.weights is None else panel.weights[here]
+        return cls(lines=here + panel.start, values=panel.values[here], weights=weights)
+
+    def merged(self, later: "SampledLines") -> "SampledLines":
+        parts, weights = (self, later), None
+        if self.weights is not None or later.weights is not None:
+            given = [np.ones_like(it.values) if it.weights is None else it.weights for it in parts]
+            weights = np.vstack(given)
+        lines, values = (
+            np.hstack([it.lines for it in parts]),
+            np.vstack([it.values for it in parts]),
+        )
+        return SampledLines(lines=lines, values=values, weights=weights)
+
+
+class Census(NamedTuple):
+    counts: np.ndarray  # the observed entries of each line of the short side
+    weights: np.ndarray  # their total weight
+    seen_lines: int  # of the long side
+    nonzero: int
+    digest: int
+    sample: SampledLines
+
+    def merged(self, later: "Census") -> "Census":
+        return Census(
+            counts=self.counts + later.counts,
+            weights=self.weights + later.weights,
+            seen_lines=self.seen_lines + later.seen_lines,
+            nonzero=self.nonzero + later.nonzero,
+            digest=self.digest + later.digest,
+            sample=self.sample.merged(later.sample),
+        )
+
+    @property
+    def observed(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def density(self) -> float:
+        return self.observed / (self.seen_lines * np.count_nonzero(self.counts))
+
+    @property
+    def fingerprint(self) -> str:
+        return f"{self.digest % 2**64:016x}"
+
+
+def take_census(engine: BlockEngine, count: int) -> Census:
+    """The sample has one line from each stretch, at random, so sorted data does it no harm."""
+    edges = np.arange(count + 1) * max(engine.shape) // count
+    census = engine.reduce(_count, None, np.random.default_rng(0).integers(edges[:-1], edges[1:]))
+    if not census.observed:
+        raise InputError("nothing is observed: every entry is missing or has weight 0")
+    return census
+
+
+def take(engine: BlockEngine, lines: np.ndarray) -> SampledLines:
+    among = np.isin(np.arange(block_count(engine.shape)), lines // block_lines(engine.shape))
+    return engine.reduce(_take, None, np.sort(lines), among=among)
+
+
+def cover(engine: BlockEngine, census: Census, rare: np.ndarray, wanted: int) -> SampledLines:
+    """Further lines, in which each `rare` line of the short side has about `wanted` entries."""
+    return engine.reduce(_cover, None, rare, wanted / census.counts[rare], census.sample.lines)
+
+
+def uniform_hash(lines: np.ndarray) -> np.ndarray:
+    """A fixed number from 0 to 1 for each line, spread evenly over any run of them."""
+    return lines.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) / 2.0**64
+
+
+def _within(panel: Panel, lines: np.ndarray) -> np.ndarray:
+    first, last = np.searchsorted(lines, [panel.start, panel.start + len(panel.values)])
+    return lines[first:last] - panel.start
+
+
+def _take(panel: Panel, _own: None, lines: np.ndarray) -> SampledLines:
+    return SampledLines.of(panel, _within(panel, lines))
+
+
+def _count(panel: Panel, _own: None, lines: np.ndarray) -> Census:
+    counted = across.count(panel.values, panel.weights, panel.start)
+    return Census(
+        counts=counted.observed,
+        weights=counted.weight,
+        seen_lines=int(np.count_nonzero(counted.line_observed)),
+        nonzero=counted.nonzero,
+        digest=counted.digest,
+        sample=_take(panel, None, lines),
+    )
+
+
+def _cover(
+    panel: Panel, _own: None, rare: np.ndarray, chances: np.ndarray, taken: np.ndarray
+) -> SampledLines:
+    drawn = uniform_hash(panel.start + np.arange(len(panel.values)))[:, None] < chances
+    wanted = (drawn & ~np.isnan(panel.values[:, rare])).any(axis=1)
+    wanted[_within(panel, taken)] = False
+    return SampledLines.of(panel, np.flatnonzero(wanted))
 
 
 def suit(shape: tuple[int, int], settings: Settings, time: TimeAxis | None) -> bool:
@@ -79,7 +198,7 @@ def _isolation(values: np.ndarray) -> float:
     return value
 
 
-def with_rare_lines_covered(engine: BlockEngine, census: Census, rank: int) -> Taken | None:
+def with_rare_lines_covered(engine: BlockEngine, census: Census, rank: int) -> SampledLines | None:
     """The sample, and lines for those of the short side that it hardly sees. None for too many."""
     sample, wanted = census.sample, max(_COVER, 8 * rank)
     seen = np.count_nonzero(~np.isnan(sample.values), axis=0)
@@ -90,3 +209,21 @@ def with_rare_lines_covered(engine: BlockEngine, census: Census, rank: int) -> T
     if each < _LEAST_COVER and census.counts[rare].sum() > len(sample.lines):
         return None
     return sample.merged(cover(engine, census, rare, max(each, _LEAST_COVER)))
+
+
+def pass_costs(
+    shape: tuple[int, int], rank: int, settings: Settings, entry_bytes: int
+) -> PassCosts:
+    lines, length, unknowns = block_lines(shape), min(shape), rank + 2
+    sampled = sample_size(shape, settings)
+    entries = lines * length * (_BLOCK_COPIES * entry_bytes + _RESIDUAL_BYTES)
+    work = entries + task_bytes(lines, length, rank) + 8 * _FACTOR_COPIES * lines * unknowns
+    sample = _SAMPLE_COPIES * sampled * length * entry_bytes
+    equations = 8 * length * (math.comb(unknowns + 1, 2) + unknowns)
+    fit_of_sample = driver_bytes((sampled, length), rank, settings)
+    return PassCosts(
+        block=max(work + _KNOT_BYTES, sample),
+        summary=equations + 32 * length,
+        driver=sample + fit_of_sample + 6 * equations,
+        line=8 * (unknowns + 2),
+    )

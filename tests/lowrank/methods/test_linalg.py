@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import distl1
-from distl1.lowrank.methods.balancing import gram_matrix, product
+from distl1.lowrank.methods.linalg import gram_matrix, order_statistics, product
 from tests.execution.tools import engine_for
 from tests.problems import corrupted, error
 
@@ -31,3 +31,11 @@ def test_a_long_factor_does_not_depend_on_the_threads(monkeypatch):
     np.testing.assert_allclose(
         fits[0].column_scores, np.nansum(residual, 0) / (W * (X == X)).sum(0)
     )
+
+
+@pytest.mark.parametrize("count", [9, 30_000])
+def test_order_statistics_equal_those_of_the_sorted_sample(count):
+    sizes = abs(np.random.default_rng(0).standard_cauchy(count)).round(2)
+    sizes[:3] = np.inf, 1e-310, 0
+    ranks = [0, count - 1, *range(1, count, count // 7)]
+    assert order_statistics(sizes, ranks) == np.sort(sizes)[ranks].tolist()

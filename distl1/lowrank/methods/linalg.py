@@ -13,6 +13,9 @@ from distl1.lowrank.factors import Factors
 _TINY = 1e-300
 _BLOCK_LINES = 2**13  # Fixed, so that a sum does not depend on the number of threads.
 
+_SORTED_UP_TO = 2**12
+_DROPPED_BITS = 48  # The exponent and four more bits are left, and they rise with a size.
+
 
 def each_block(
     engine: Engine, function: Callable[[slice], Result], factor: np.ndarray
@@ -70,10 +73,10 @@ class Balance(NamedTuple):
     change: dict[Side, np.ndarray]
     singular: np.ndarray  # the singular values of U V'
 
-    def applied(self, engine: Engine, factors: Factors, spent: Side | None = None) -> Factors:
-        """The factor of the side `spent` is overwritten: no engine or snapshot may have seen it."""
+    def applied(self, engine: Engine, factors: Factors, overwrite: Side | None = None) -> Factors:
+        """The side `overwrite` is changed in place, so no engine or snapshot may have seen it."""
         for side, change in self.change.items():
-            changed = product(engine, change, factors[side], in_place=side == spent)
+            changed = product(engine, change, factors[side], in_place=side == overwrite)
             factors = factors.with_side(side, changed)
         return factors
 
@@ -103,14 +106,14 @@ def balance(engine: Engine, factors: Factors) -> Balance:
 def rescaling(engine: Engine, factors: Factors) -> Balance:
     """Make each component as long in U as in V, and no more: that keeps every sign."""
     grams = [gram_matrix(engine, factors[side]) for side in SIDES]
-    ratios = evening_ratios(*(gram.diagonal() for gram in grams))
+    ratios = balancing_ratios(*(gram.diagonal() for gram in grams))
     restore_u, restore_v = whitening(np.array(grams))[1]
     singular = _positive(np.linalg.svd(restore_u.T @ restore_v, compute_uv=False))
     change: dict[Side, np.ndarray] = {"rows": np.diag(ratios), "columns": np.diag(1 / ratios)}
     return Balance(change=change, singular=singular)
 
 
-def evening_ratios(in_u: np.ndarray, in_v: np.ndarray) -> np.ndarray:
+def balancing_ratios(in_u: np.ndarray, in_v: np.ndarray) -> np.ndarray:
     """From the components' squared lengths, what to multiply U and divide V by. 1 if one is 0."""
     both = (in_u > 0) & (in_v > 0)
     return np.divide(in_v**0.25, in_u**0.25, out=np.ones(len(both)), where=both)
@@ -122,3 +125,16 @@ def _positive(singular: np.ndarray) -> np.ndarray:
 
 def lengths(factor: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(np.einsum("ij,ij->i", factor, factor), _TINY))
+
+
+def order_statistics(sizes: np.ndarray, ranks: list[int]) -> list[float]:
+    """np.sort(sizes)[ranks], for float64 that are not negative. Only each one's bin is sorted."""
+    if len(sizes) <= _SORTED_UP_TO:
+        return np.sort(sizes)[ranks].tolist()
+    bins = sizes.view(np.int64) >> _DROPPED_BITS
+    bins -= bins.min()
+    ends = np.bincount(bins).cumsum()
+    return [
+        float(np.sort(sizes[bins == found])[rank - ends[found]])
+        for rank, found in zip(ranks, ends.searchsorted(ranks, side="right"), strict=True)
+    ]
