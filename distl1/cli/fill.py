@@ -44,12 +44,11 @@ def command(
     """Fill the gaps of a table, of series or of pictures, and write them back as they came."""
     from distl1.execution.cluster import connect
     from distl1.execution.resources import Resources
-    from distl1.impute.job import FillJob
-    from distl1.io.readers import open_source
+    from distl1.impute.variables import VariablesJob, open_to_fill
 
     settings = Settings.checked({"rank": "auto"} | model)
-    job = FillJob(  # A cluster takes seconds to start, so this refuses what it can before that.
-        open_source(source, mask, **reading),
+    job = VariablesJob(  # It refuses what it can before a cluster takes seconds to start.
+        open_to_fill(source, mask, output, file_format, settings.bounds, **reading),
         settings,
         repair=repair,
         report=report,

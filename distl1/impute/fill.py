@@ -8,9 +8,8 @@ from distl1.core.options import ReadOptions, Settings
 from distl1.core.options.checks import conform
 from distl1.display.watching import Report, check_event
 from distl1.execution.resources import Resources
-from distl1.impute.job import FillJob
+from distl1.impute.variables import VariablesJob, open_to_fill
 from distl1.io import own_kind
-from distl1.io.readers import open_source
 from distl1.storage import locations
 
 
@@ -77,6 +76,8 @@ def fill(
     >>> float(fill(X)[7, 5].round(3))
     48.0
     """
+    if isinstance(time, int) and len(getattr(X, "shape", ())) > 2:
+        time = str(time)  # Its refusal then tells of sample_dim.
     settings = Settings.checked({"rank": "auto", "time": time, "bounds": bounds, "seed": seed})
     if unknown := ", ".join(read_options.keys() - ReadOptions.definitions().keys()):
         raise TypeError(f"fill() chooses its own model, and has no argument {unknown}")
@@ -87,8 +88,8 @@ def fill(
     data = own_kind.as_column(X) if is_series else X
     if is_series and own_kind.is_single_series(mask):
         mask = own_kind.as_column(mask)
-    source = open_source(data, mask, **read_options)
-    job = FillJob(
+    source = open_to_fill(data, mask, output, format, bounds, **read_options)
+    job = VariablesJob(
         source,
         settings,
         is_series=is_series,

@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -68,9 +68,16 @@ class FillJob:
         self._is_held = output is None and source.access == "memory"
 
     def run(
-        self, resources: Resources, progress: Report | bool | None, cancel: threading.Event | None
+        self,
+        resources: Resources,
+        progress: Report | bool | None,
+        cancel: threading.Event | None,
+        beside: Sequence[Any] = (),
     ) -> tuple[Any, dict[str, Any]]:
-        """The filled matrix, or None if it went to the output; and the summary."""
+        """The filled matrix, or None if it went to the output; and the summary.
+
+        `beside` are the filled matrices of the source's `others`, which the output gets too.
+        """
         with contextlib.ExitStack() as stack:
             tell = stack.enter_context(progress_reporter(progress)) or (lambda _: None)
             if self._work:
@@ -82,7 +89,7 @@ class FillJob:
             if self._output:
                 tell(Progress(phase="write", iteration=0, objective=None))
                 options: dict[str, Any] = {"overwrite": self._overwrite, "format": self._format}
-                writers.write_like(self._source, matrix, self._output, **options)
+                writers.write_like(self._source, matrix, self._output, beside=beside, **options)
         summary = describe_input(self._source, self._output)
         summary |= {"time": prepared.filler.time, "repair": self._repair} | prepared.facts
         _tell_of(summary, self._settings.bounds)

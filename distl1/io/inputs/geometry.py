@@ -30,6 +30,8 @@ def time_axis(time: str | None, layout: Layout) -> TimeAxis | None:
         return None
     if time not in (sides := sides_by_name(layout)):
         advice = ", or pass it as sample_dim too" * (time in layout.dims)
+        if time.lstrip("-").isdigit() and len(layout.shape) > 2:
+            advice = f". For the axis of that number, give sample_dim={time} and time='columns'"
         if layout.kind == "table" and time in (layout.line_labels("column") or ()):
             advice = ". It is a column of numbers: make it the index, or one of --label-columns"
         names = ", ".join(map(repr, list(sides)[:12]))

@@ -28,6 +28,7 @@ class Source:
     values: StoredArray
     mask: StoredArray | None = None
     origin: dict[str, Any] | None = None  # the arguments that open it again
+    others: tuple["Source", ...] = ()  # of a fill: the groups of variables with other dimensions
 
     def __repr__(self) -> str:
         masked = "" if self.mask is None else " with a mask"

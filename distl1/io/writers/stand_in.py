@@ -1,7 +1,7 @@
 """A matrix written so that it can stand in for the input: the same names, labels and files."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -40,6 +40,7 @@ def write_like(
     *,
     overwrite: bool = False,
     format: str | None = None,
+    beside: Sequence[Any] = (),
 ) -> None:
     """Write the d x n Dask array `matrix` in the format that `location` ends in.
 
