@@ -1,21 +1,15 @@
 """How much of a memory limit a job may use for its arrays."""
 
-import threading
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import psutil
 
-from distl1.core.errors import JobError
 from distl1.execution.limits import current_worker, machine_memory, thread_count
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 RUNTIME_BYTES = 340 * 2**20  # Python with NumPy, Dask, Zarr and Numba's compiler loaded
 # By default Dask spills at 70% of a worker's limit and pauses the worker at 80%.
 CACHE_SHARE, WORKER_SHARE, MACHINE_SHARE = 0.7, 0.8, 0.9
-_TRIES = 2
 _LEAST_CACHE_SHARE = 0.5  # of a user's limit that is too small to hold Python as well
 
 
@@ -85,41 +79,3 @@ def process_budget(memory_limit: int | None) -> Budget:
         taken=0,
         room_with_cache=min(spare, max(beside_python, int(_LEAST_CACHE_SHARE * memory_limit))),
     )
-
-
-def worker_budgets(
-    client: "Client", min_workers: int, memory_limit: int | None, cancel: threading.Event | None
-) -> list[Budget]:
-    """One that all workers keep to, then one without the smallest of them, and so on."""
-    from distl1.execution import worker
-    from distl1.execution.connection import Connection
-
-    connection = Connection(client, cancel)
-    for _ in range(_TRIES):  # They may leave before they answer.
-        members = connection.wait_for_workers(min_workers)
-        if shares := connection.ask(list(members), worker.shares):
-            break
-    else:
-        raise JobError(f"the scheduler cannot reach its workers, such as {min(members)}")
-    limits = {
-        address: min(filter(None, [members[address].memory, memory_limit]), default=0)
-        or machine_memory() // len(shares)
-        for address in shares
-    }
-    budgets = []
-    for limit in sorted(set(limits.values())):
-        large = [address for address in limits if limits[address] >= limit]
-        share = Shares(*map(min, zip(*(shares[address] for address in large), strict=True)))
-        with_cache = min(share.cache * limit - RUNTIME_BYTES, share.panels * limit)
-        budgets.append(
-            Budget(
-                holder="each worker",
-                limit=limit,
-                share=share.work,
-                taken=RUNTIME_BYTES,
-                resident=RUNTIME_BYTES,
-                room_with_cache=int(with_cache),
-                threads=tuple(members[address].threads for address in large),
-            )
-        )
-    return budgets

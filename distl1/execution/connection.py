@@ -19,12 +19,15 @@ from distributed import Client, rejoin, secede
 from distl1.core.errors import InputError, JobError
 from distl1.core.panels import Result
 from distl1.execution import worker
+from distl1.execution.budget import RUNTIME_BYTES, Budget, Shares
+from distl1.execution.limits import machine_memory
 from distl1.execution.pool import POLL_SECONDS, check_cancel
 
 log = logging.getLogger("distl1")
 
 _SECONDS_BEFORE_NOTICE = 10
-_SECONDS_BETWEEN_LOOKS = 1
+_SECONDS_BETWEEN_POLLS = 1
+_TRIES = 2
 
 
 class WorkerInfo(NamedTuple):
@@ -76,9 +79,9 @@ class Connection:
         self.client, self._cancel = client, cancel
         self._address = client.scheduler.address
 
-    def call(self, function: Callable[[], Result], look: Callable[[], Any] = int) -> Result:
-        """`look` is called now and then, and may end the wait by raising."""
-        outcome, looked = in_background(function), time.monotonic()
+    def call(self, function: Callable[[], Result], poll: Callable[[], Any] = int) -> Result:
+        """`poll` is called now and then, and may end the wait by raising."""
+        outcome, polled = in_background(function), time.monotonic()
         while True:
             finished = wait([outcome], POLL_SECONDS).done
             check_cancel(self._cancel)
@@ -86,18 +89,18 @@ class Connection:
                 raise self._lost()
             if finished:
                 return outcome.result()
-            if time.monotonic() > looked + _SECONDS_BETWEEN_LOOKS:
-                look()
-                looked = time.monotonic()
+            if time.monotonic() > polled + _SECONDS_BETWEEN_POLLS:
+                poll()
+                polled = time.monotonic()
 
     def members(self) -> dict[str, WorkerInfo]:
         deadline = time.monotonic() + connect_timeout()
 
-        def look() -> None:
+        def poll() -> None:
             if time.monotonic() > deadline:
                 raise self._lost()
 
-        info = self.call(partial(self.client.scheduler_info, n_workers=-1), look)
+        info = self.call(partial(self.client.scheduler_info, n_workers=-1), poll)
         return {
             address: WorkerInfo(it["nthreads"], it["memory_limit"] or 0, it["status"] == "running")
             for address, it in info.get("workers", {}).items()
@@ -105,7 +108,7 @@ class Connection:
 
     def wait_for_workers(self, count: int = 1, least_memory: int = 0) -> dict[str, WorkerInfo]:
         """All workers, as soon as `count` of them are running and large enough."""
-        began, patience, told = time.monotonic(), worker_timeout(), False
+        began, timeout, warned = time.monotonic(), worker_timeout(), False
         with contextlib.closing(Demand(self.client)) as demand:
             while True:
                 members = self.members()
@@ -114,11 +117,11 @@ class Connection:
                     return members
                 demand.at_least(count * min((it.threads for it in members.values()), default=1))
                 waited = time.monotonic() - began
-                if waited > patience:
+                if waited > timeout:
                     raise self._too_few(ready, count, len(members) - ready)
-                if waited > _SECONDS_BEFORE_NOTICE and not told:
+                if waited > _SECONDS_BEFORE_NOTICE and not warned:
                     log.warning("waiting for workers on %s: %d of %d", self._address, ready, count)
-                    told = True
+                    warned = True
                 time.sleep(2 * POLL_SECONDS)
 
     def ask(self, workers: list[str], function: Callable, *arguments: Any) -> dict[str, Any]:
@@ -147,6 +150,41 @@ class Connection:
 
     def _lost(self) -> JobError:
         return JobError(f"lost the connection to the Dask scheduler at {self._address}")
+
+
+def worker_budgets(
+    client: Client, min_workers: int, memory_limit: int | None, cancel: threading.Event | None
+) -> list[Budget]:
+    """A budget that all workers can keep to, then one without the smallest, and so on."""
+    connection = Connection(client, cancel)
+    for _ in range(_TRIES):  # They may leave before they answer.
+        members = connection.wait_for_workers(min_workers)
+        if shares := connection.ask(list(members), worker.shares):
+            break
+    else:
+        raise JobError(f"the scheduler cannot reach its workers, such as {min(members)}")
+    limits = {
+        address: min(filter(None, [members[address].memory, memory_limit]), default=0)
+        or machine_memory() // len(shares)
+        for address in shares
+    }
+    budgets = []
+    for limit in sorted(set(limits.values())):
+        large = [address for address in limits if limits[address] >= limit]
+        share = Shares(*map(min, zip(*(shares[address] for address in large), strict=True)))
+        with_cache = min(share.cache * limit - RUNTIME_BYTES, share.panels * limit)
+        budgets.append(
+            Budget(
+                holder="each worker",
+                limit=limit,
+                share=share.work,
+                taken=RUNTIME_BYTES,
+                resident=RUNTIME_BYTES,
+                room_with_cache=int(with_cache),
+                threads=tuple(members[address].threads for address in large),
+            )
+        )
+    return budgets
 
 
 def is_large(member: WorkerInfo, least_memory: int) -> bool:

@@ -1,4 +1,4 @@
-"""The memory that a job takes, term by term. `sizing` chooses the panels that make it fit.
+"""The memory that a job takes, term by term. `panel_plan` chooses the panels that make it fit.
 
 A process that runs kernels peaks at
 
@@ -11,11 +11,15 @@ kernel's, those of loading the panel from the scratch copy, and those of reading
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-from distl1.core.panels import Side
-from distl1.execution.partition import Shape
+import numpy as np
+
+from distl1.core.panels import SIDES, Side
+from distl1.execution.partition import Shape, read_unit
 from distl1.io.inputs.source import Source
+from distl1.storage.imported import SPARSE_ENTRIES_PER_CHUNK
 from distl1.storage.staging import PIECE_BYTES, UPLOAD_BYTES
 
 _FACTOR_ENTRY_BYTES = 8
@@ -28,6 +32,8 @@ _FLAG_BYTES = 3  # for each entry while decoding: gap, masked and infinite
 _MASK_COPIES = 2  # of a mask's block or chunks: as stored and as decoded
 _CHUNKS_AT_ONCE = 10  # Zarr's default concurrency
 _UPLOAD_COPIES = 3  # of the part that is on its way to an object store
+_PLACE_BYTES, _START_BYTES = 4, 8  # of a sparse entry's index, and of a sparse line's offset
+_READING_BYTES = 64  # for each sparse entry: as stored, its indices, its weight, and decoded
 
 
 @dataclass(frozen=True)
@@ -71,6 +77,16 @@ class MemoryModel:
     def spillable(self) -> int:
         """A worker's share of the other factor. Dask can move it to disk, so it limits no job."""
         return _OWN_COPIES * self._factor // self.workers if self.workers else 0
+
+    @property
+    def least_task(self) -> int:
+        """A task on a panel of one line."""
+        return max(self.task(side, 1) for side in SIDES)
+
+    @property
+    def chunk(self) -> int:
+        """Reading one chunk of the source."""
+        return self.reading(read_unit(self.source))
 
     def extent(self, side: Side) -> Shape:
         """The number of lines, and their length."""
@@ -126,3 +142,48 @@ class MemoryModel:
         mask_chunks = min(in_flight, math.prod(source.shape)) * itemsize
         in_mask_codec = stored + mask + _MASK_COPIES * mask_chunks
         return max(in_codec, in_mask_codec, stored + decoded + _MASK_COPIES * mask)
+
+
+@dataclass(frozen=True)
+class SparseMemory(MemoryModel):
+    """A sparse line costs what its entries cost.
+
+    `kernel_bytes(lines, entries, longest line, rank)` must be linear in its first two arguments.
+    """
+
+    @cached_property
+    def counts(self) -> dict[Side, np.ndarray]:
+        return {side: self.source.values.counts(side) for side in SIDES}
+
+    @cached_property
+    def entries(self) -> int:
+        return int(self.counts["rows"].sum())
+
+    @property
+    def entry(self) -> int:
+        return super().entry + _PLACE_BYTES
+
+    @property
+    def matrix(self) -> int:
+        return self.entries * self.entry + _START_BYTES * max(self.source.shape)
+
+    @cached_property
+    def every_task(self) -> int:
+        """What does not grow with a panel. Reading decodes a whole chunk at either end."""
+        longest = max(int(counts.max()) for counts in self.counts.values())
+        ends = 0 if self.in_memory else self.chunk
+        return self.kernel_bytes(0, 0, longest, self.rank) + ends
+
+    @property
+    def least_task(self) -> int:
+        return self.every_task + max(int(self.line_bytes(side).max()) for side in SIDES)
+
+    @property
+    def chunk(self) -> int:
+        return max(min(self.entries, SPARSE_ENTRIES_PER_CHUNK) * _READING_BYTES, 1)
+
+    def line_bytes(self, side: Side) -> np.ndarray:
+        """What each line adds to a task: itself, and the temporaries of a kernel or of reading."""
+        counts = self.counts[side]
+        kernel = self.kernel_bytes(1, counts, 0, self.rank) - self.kernel_bytes(0, 0, 0, self.rank)
+        return _START_BYTES + counts * self.entry + np.maximum(kernel, counts * _READING_BYTES)

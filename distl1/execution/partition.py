@@ -10,6 +10,8 @@ from distl1.storage.grid import Edges, Grid, even_edges
 
 Shape = tuple[int, int]
 
+TILE_ENTRIES = 2**18  # An array in memory is transposed in blocks that fit the CPU's cache.
+_MOST_REREADING = 2  # times that a side's panels may decode the source, before it is staged
 _CHUNK_OVERHEAD = 2**15  # Opening a chunk takes as long as decoding so many entries.
 _MEMORY_TILE = 256
 
@@ -20,7 +22,7 @@ def read_unit(source: Source) -> Shape:
     return min(rows, source.shape[0]), min(columns, source.shape[1])
 
 
-def read_cost(source: Source, grid: Grid) -> int:
+def _read_cost(source: Source, grid: Grid) -> int:
     """The entries decoded in reading each block of a grid, counting every chunk that it touches."""
     cost = 0
     for stored in (source.values, source.mask):
@@ -68,12 +70,18 @@ def panel_edges(lines: int, most: int, chunk: int, slots: int, least_count: int)
     return tuple(min(i * units // count * unit, lines) for i in range(count + 1))
 
 
-def split_grid(grid: Grid, side: Side, edges: Edges) -> Grid:
-    """The blocks that reading this side's panels straight from the source would ask for."""
-    rows, columns = grid
+def rereads(source: Source, block: Shape, side: Side, edges: Edges, allowance: int) -> bool:
+    """Whether panels with these edges would decode the source's chunks too often.
+
+    `allowance` is the number of entries that may be decoded again in any case.
+    """
+    rows, columns = grid = grid_of(source.shape, block)
     if side == "rows":
-        return sorted({*rows, *edges}), columns
-    return rows, sorted({*columns, *edges})
+        rows = sorted({*rows, *edges})
+    else:
+        columns = sorted({*columns, *edges})
+    tolerable = _MOST_REREADING * _read_cost(source, grid) + allowance
+    return _read_cost(source, (rows, columns)) > tolerable
 
 
 def longest(edges: Edges) -> int:

@@ -1,4 +1,4 @@
-"""Decide panels, staging and cache before any work, and refuse a job that cannot fit."""
+"""The plan of a job, and the set-up and refusals that `panel_plan` and `block_plan` share."""
 
 import contextlib
 import math
@@ -6,16 +6,14 @@ import tempfile
 import threading
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 from distl1.core.errors import InputError
 from distl1.core.panels import SIDES, Side
-from distl1.execution.budget import Budget, process_budget, worker_budgets
+from distl1.execution.budget import Budget, process_budget
 from distl1.execution.limits import format_bytes, parse_memory
 from distl1.execution.memory import MemoryModel
-from distl1.execution.partition import grid_of, longest, read_cost, split_grid
-from distl1.execution.sizing import Sizing
-from distl1.execution.sparse_sizing import SparseMemory, SparseSizing
+from distl1.execution.partition import longest, read_unit
 from distl1.io.inputs.source import Source
 from distl1.storage import locations
 from distl1.storage.grid import Edges
@@ -24,10 +22,7 @@ from distl1.storage.staging import stored_sizes
 if TYPE_CHECKING:
     from distributed import Client
 
-SCRATCH_OVERHEAD = 1.001  # checksums
-_SPARE_DISK_SHARE = 0.9
-_MOST_REREADING = 2  # A side is staged if its panels would decode the source more often than this.
-_FREE_REREADING = 2**24  # Decoding so many entries again is quicker than staging.
+_SCRATCH_OVERHEAD = 1.001  # for checksums
 
 
 @dataclass(frozen=True)
@@ -106,128 +101,141 @@ class Plan:
         return "\n".join(f"{name + ':':<15}{text}" for name, text in lines.items())
 
 
-def make_plan(
+class Need(NamedTuple):
+    """Bytes of arrays that must fit into a budget, and the words for a refusal."""
+
+    budget: Budget
+    size: int
+    what: str
+    remedy: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Capacity:
+    """The memory, threads and disk that one job may use."""
+
+    source: Source
+    driver: Budget
+    workers: Budget | None  # None if the driver runs the kernels
+    scratch: str
+    is_kept: bool  # The scratch may hold a copy from an earlier run.
+    is_shared: bool  # Every process can be expected to see the scratch.
+
+    @property
+    def kernels(self) -> Budget:
+        """The budget of a process that runs kernels."""
+        return self.workers or self.driver
+
+    @property
+    def reader(self) -> Budget:
+        """The budget of a process that reads the source."""
+        return self.kernels if self.source.access in ("shared", "dask") else self.driver
+
+    @property
+    def worker_count(self) -> int:
+        return len(self.workers.threads) if self.workers else 0
+
+    def with_threads(self, count: int) -> Self:
+        """With this many threads in each process that runs kernels."""
+        budget = replace(self.kernels, threads=(count,) * len(self.kernels.threads))
+        return replace(self, workers=budget) if self.workers else replace(self, driver=budget)
+
+    def memory_model(
+        self, kind: type[MemoryModel], rank: int, kernel_bytes: Callable[..., Any], on_driver: int
+    ) -> MemoryModel:
+        return kind(
+            source=self.source,
+            rank=rank,
+            workers=self.worker_count,
+            remote_scratch=locations.is_url(self.scratch),
+            kernel_bytes=kernel_bytes,
+            method_bytes=on_driver,
+        )
+
+    def require_memory(self, *needs: Need, reading: int) -> None:
+        """Refuse the job for its largest shortfall. `reading` is the bytes to read one chunk."""
+        chunk = "reading one {} x {} chunk".format(*read_unit(self.source))
+        needs += (Need(self.reader, reading, chunk, "store smaller chunks"),)
+        budget, size, what, remedy = max(needs, key=lambda need: need.size - need.budget.room)
+        if size > budget.room:
+            raise InputError(
+                f"not enough memory for {what}: {budget.holder} needs to allow "
+                f"{format_bytes(budget.limit_for(size))}, not {format_bytes(budget.limit)}; "
+                f"give it more, or {remedy}"
+            )
+
+    def free_disk(self) -> float:
+        """What an earlier run has staged counts as free, since it is reused or replaced."""
+        free = locations.free_space(self.scratch)
+        if free is None:
+            return math.inf
+        return free + (sum(stored_sizes(self.scratch).values()) if self.is_kept else 0)
+
+    def plan_fields(
+        self, memory: MemoryModel, staged: tuple[Side, ...], working: int
+    ) -> dict[str, Any]:
+        """The fields that every plan derives alike. `working` is a process's peak without cache."""
+        budget = self.kernels
+        return {
+            "shape": self.source.shape,
+            "dtype": self.source.dtype.name,
+            "rank": memory.rank,
+            "workers": self.worker_count,
+            "memory_limit": budget.limit,
+            "resident": budget.resident,
+            "least_limit": min(budget.limit_for(working), budget.limit),
+            "staged": staged,
+            "scratch": self.scratch,
+            "scratch_bytes": staged_bytes(memory, staged),
+            "entry_bytes": memory.entry,
+        }
+
+    def staging_threads(self, reading: int) -> int:
+        """The driver's threads that can each read a block of `reading` bytes at once."""
+        return max(min(*self.driver.threads, self.driver.room // reading), 1)
+
+
+AnyPlan = TypeVar("AnyPlan", bound=Plan)
+
+
+def plan_with(
+    planner: Callable[[Capacity], AnyPlan],
     source: Source,
-    rank: int,
     *,
     client: "Client | None" = None,
     min_workers: int | None = None,
     memory_limit: int | str | None = None,
     scratch: locations.Location | None = None,
-    task_bytes: Callable[..., Any],
-    driver_bytes: Callable[[tuple[int, int], int], int],
     keep_as: str | None = None,
     cancel: threading.Event | None = None,
-    sparse: bool = False,
-) -> Plan:
-    """`keep_as` is what `open_engine` will get: it is staged to in place of `scratch`.
+) -> AnyPlan:
+    """Measure the capacity, and plan for it. Workers that are too small are left out.
 
-    `sparse` asks for the sparse panels of a sparse source, and `task_bytes` must be for those.
+    `keep_as` is what `open_engine` will get: it is staged to in place of `scratch`.
     """
     limit = parse_memory(memory_limit)
-    place = locations.normalise(keep_as or (tempfile.gettempdir() if scratch is None else scratch))
-    driver = process_budget(None if client else limit)
-    memory = (SparseMemory if sparse else MemoryModel)(
+    place = keep_as or (tempfile.gettempdir() if scratch is None else scratch)
+    capacity = Capacity(
         source=source,
-        rank=rank,
-        workers=0,
-        remote_scratch=locations.is_url(place),
-        kernel_bytes=task_bytes,
-        method_bytes=driver_bytes(source.shape, rank),
+        driver=process_budget(None if client else limit),
+        workers=None,
+        scratch=locations.normalise(place),
+        is_kept=keep_as is not None,
+        is_shared=scratch is not None or not client,
     )
-    workers = None
-    if client:
-        workers = _most_workers(
-            memory, driver, worker_budgets(client, min_workers or 1, limit, cancel)
-        )
-        memory = replace(memory, workers=len(workers.threads))
-    while True:
-        sizes = _sizing(memory, driver, workers)
-        free = math.inf if memory.in_memory else free_space(place, kept=keep_as is not None)
-        staged = _sides_to_stage(source, sizes, free, has_scratch=scratch is not None or not client)
-        scratch_bytes = round(len(staged) * memory.matrix * SCRATCH_OVERHEAD)
-        if scratch_bytes <= free:
-            break
-        if sizes.threads == 1:
-            raise no_room("staging", scratch_bytes, place, free)
-        # Fewer threads have larger panels, which the source may serve as it is.
-        fewer = replace(sizes.budget, threads=(sizes.threads // 2,) * len(sizes.budget.threads))
-        driver, workers = (driver, fewer) if workers else (fewer, None)
+    if not client:
+        return planner(capacity)
+    from distl1.execution.connection import worker_budgets  # Importing `distributed` is slow.
 
-    budget, threads = sizes.budget, sizes.threads
-    cache, uncached = sizes.cache(staged), sizes.uncached(staged)
-    share = min(cache / sizes.panels_per_process, 1)
-    staging, peak = sizes.staging(staged), sizes.peak(staged)
-    staging_threads = max(min(*driver.threads, driver.room // sizes.block_bytes), 1)
-    if source.access == "driver" or not client:
-        staging_threads = 1 if source.access == "driver" else threads
-    # Where workers read the source, the driver reads one chunk, to compare it with theirs.
-    reading = staging_threads * sizes.block_bytes if sizes.reader is driver else sizes.chunk_bytes
-    return Plan(
-        shape=source.shape,
-        dtype=source.dtype.name,
-        rank=rank,
-        workers=memory.workers,
-        threads=threads,
-        memory_limit=budget.limit,
-        resident=budget.resident,
-        factors=memory.factors,
-        cache=cache,
-        least_limit=min(budget.limit_for(max(uncached, staging)), budget.limit),
-        peak=peak,
-        driver_peak=driver.resident + max(memory.on_driver, reading) if client else peak,
-        cached_share=share,
-        edges=sizes.edges,
-        block=sizes.block,
-        staged=staged,
-        staging_threads=staging_threads,
-        scratch=place,
-        scratch_bytes=scratch_bytes,
-        read_per_sweep=0 if memory.in_memory else int(len(SIDES) * memory.matrix * (1 - share)),
-        sent_per_sweep=memory.sent_per_sweep(sizes.busy_workers),
-        entry_bytes=memory.entry,
-        entries=sizes.entries,
-    )
-
-
-def _sizing(memory: MemoryModel, driver: Budget, workers: Budget | None) -> Sizing:
-    if isinstance(memory, SparseMemory):
-        return SparseSizing(memory, driver, workers)
-    return Sizing(memory, driver, workers)
-
-
-def _most_workers(memory: MemoryModel, driver: Budget, budgets: list[Budget]) -> Budget:
-    """Workers that are too small for the job are left out, if there are others."""
-    for budget in budgets[:-1]:
+    *smaller, largest = worker_budgets(client, min_workers or 1, limit, cancel)
+    for budget in smaller:
         with contextlib.suppress(InputError):
-            _sizing(replace(memory, workers=len(budget.threads)), driver, budget)
-            return budget
-    return budgets[-1]
+            return planner(replace(capacity, workers=budget))
+    return planner(replace(capacity, workers=largest))
 
 
-def _sides_to_stage(
-    source: Source, sizes: Sizing, free: float, has_scratch: bool
-) -> tuple[Side, ...]:
-    """`has_scratch`: there is one that every process can be expected to see."""
-    if source.access != "shared":
-        return () if sizes.memory.in_memory else SIDES
-    if sizes.entries:  # Such a store holds both sides already.
-        return ()
-    grid, streams = grid_of(source.shape, sizes.block), sizes.cache(()) < sizes.panels_per_process
-    tolerable = _MOST_REREADING * read_cost(source, grid) + (0 if streams else _FREE_REREADING)
-    needed = tuple(
-        side
-        for side in SIDES
-        if sizes.working(side, staged=False) > sizes.budget.room
-        or read_cost(source, split_grid(grid, side, sizes.edges[side])) > tolerable
-    )
-    # Streaming from the source decodes at every step, so a raw copy pays if there is room for it.
-    roomy = len(SIDES) * sizes.memory.matrix < _SPARE_DISK_SHARE * free
-    return (
-        SIDES
-        if sizes.cache(needed) < sizes.panels_per_process and roomy and (needed or has_scratch)
-        else needed
-    )
+def staged_bytes(memory: MemoryModel, staged: tuple[Side, ...]) -> int:
+    return round(len(staged) * memory.matrix * _SCRATCH_OVERHEAD)
 
 
 def no_room(what: str, needed: int, place: str, free: float) -> InputError:
@@ -235,11 +243,3 @@ def no_room(what: str, needed: int, place: str, free: float) -> InputError:
         f"{what} needs {format_bytes(needed)} in {place}, which has "
         f"{format_bytes(free)} free: make room, or name another place with --scratch"
     )
-
-
-def free_space(place: str, kept: bool) -> float:
-    """What an earlier run has staged counts as free: it is taken up or replaced."""
-    free = locations.free_space(place)
-    if free is None:
-        return math.inf
-    return free + (sum(stored_sizes(place).values()) if kept else 0)

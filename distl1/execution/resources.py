@@ -9,7 +9,8 @@ from typing import Any
 from distl1.core.errors import InputError
 from distl1.core.options.checks import conform
 from distl1.execution.cluster import current_client
-from distl1.execution.plan import Plan, make_plan
+from distl1.execution.panel_plan import make_plan
+from distl1.execution.plan import Plan
 from distl1.io.inputs.source import Source
 from distl1.storage import locations
 from distl1.storage.staging import STAGING_FOLDER

@@ -41,7 +41,7 @@ _PADDING = np.zeros(1)
 
 
 def gateway(function: Callable[..., Any]) -> Callable[..., Any]:
-    """What calls this module's `function` on a worker, if that has the driver's distl1."""
+    """Wrap a `function` of this module, so that a worker first checks its version of distl1."""
     module, name, version = __name__, function.__name__, VERSION
 
     def call(*arguments: Any, dask_worker: Any = None) -> Any:
@@ -60,7 +60,7 @@ def gateway(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class Setup(NamedTuple):
-    """What every task of a job is told."""
+    """The settings that every task of a job receives."""
 
     job: str
     threads: int  # the tasks that one worker has the memory for
@@ -69,36 +69,36 @@ class Setup(NamedTuple):
     places: str  # of the source, for messages
 
 
-class _Visit:
-    """A job's turns on one worker. It holds no data, so a driver that dies leaves none."""
+class _JobState:
+    """A job's running tasks on one worker. It holds no data, so a driver that dies leaves none."""
 
     def __init__(self) -> None:
         self.changed = threading.Condition()
         self.running, self.checked, self.ended = 0, False, False
 
 
-_visit = functools.lru_cache(_JOBS_REMEMBERED)(lambda job, address: _Visit())
-_visits_lock = threading.Lock()
+_states = functools.lru_cache(_JOBS_REMEMBERED)(lambda job, address: _JobState())
+_states_lock = threading.Lock()
 
 
-def _visit_of(job: str, worker: Worker) -> _Visit:
-    with _visits_lock:
-        return _visit(job, worker.address)
+def _job_state(job: str, worker: Worker) -> _JobState:
+    with _states_lock:
+        return _states(job, worker.address)
 
 
 def run(worker: Worker, pickled_setup: bytes, call: bytes, *arguments: Any) -> Any:
     """Every task: `call(setup, *arguments)`, once this worker is known to see the storage."""
     began = time.monotonic()
     setup: Setup = pickle.loads(pickled_setup)
-    visit = _visit_of(setup.job, worker)
-    with visit.changed:
-        visit.changed.wait_for(lambda: visit.running < setup.threads)
-        if visit.ended:
+    state = _job_state(setup.job, worker)
+    with state.changed:
+        state.changed.wait_for(lambda: state.running < setup.threads)
+        if state.ended:
             raise Cancelled("the job has ended")
-        if not visit.checked:
+        if not state.checked:
             _check_storage(setup, worker.address)
-            visit.checked = True
-        visit.running += 1
+            state.checked = True
+        state.running += 1
     try:
         function = pickle.loads(call)
         with serial_blas():
@@ -106,18 +106,18 @@ def run(worker: Worker, pickled_setup: bytes, call: bytes, *arguments: Any) -> A
     except MemoryError:
         raise JobError(f"worker {worker.address} ran out of memory") from None
     finally:
-        with visit.changed:
-            visit.running -= 1
-            visit.changed.notify_all()
+        with state.changed:
+            state.running -= 1
+            state.changed.notify_all()
         time.sleep(max(began + _LEAST_SECONDS - time.monotonic(), 0))
 
 
 def end(worker: Worker, job: str, seconds: float) -> None:
     """Wait until nothing of the job can write any more: Dask cannot stop a running task."""
-    visit = _visit_of(job, worker)
-    with visit.changed:
-        visit.ended = True
-        visit.changed.wait_for(lambda: not visit.running, seconds)
+    state = _job_state(job, worker)
+    with state.changed:
+        state.ended = True
+        state.changed.wait_for(lambda: not state.running, seconds)
 
 
 def shares(worker: Worker) -> Shares:

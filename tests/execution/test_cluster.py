@@ -22,7 +22,7 @@ from distributed import Client, LocalCluster, get_client, get_worker
 import distl1
 from distl1.cli.main import main
 from distl1.core.errors import Cancelled, InputError, JobError
-from distl1.execution import graph, limits
+from distl1.execution import cluster_engine, limits
 from distl1.execution.cluster import connect, current_client
 from tests.execution.tools import (
     assert_holds,
@@ -342,7 +342,7 @@ def test_a_task_that_dask_leaves_on_a_paused_worker_is_repeated(client, monkeypa
         dask_scheduler.handle_worker_status_change(status, address, "test")
 
     paused, get = min(client.nthreads()), client.get
-    monkeypatch.setattr(graph, "_STUCK_SECONDS", 0)
+    monkeypatch.setattr(cluster_engine, "_STUCK_SECONDS", 0)
     with engine_for(X, client=client) as engine:
         monkeypatch.setattr(client, "get", submit_to_a_paused_worker)
         try:

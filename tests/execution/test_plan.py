@@ -7,8 +7,10 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from distl1.core.blocks import PassCosts
 from distl1.core.errors import InputError
 from distl1.execution import budget, limits
+from distl1.execution.block_plan import make_block_plan
 from distl1.io.readers import open_source
 from distl1.storage import locations
 from tests.execution.tools import engine_for, matrix, plan_for, store
@@ -147,3 +149,13 @@ def test_a_bad_thread_count(monkeypatch):
     monkeypatch.setenv("DISTL1_THREADS", "many")
     with pytest.raises(InputError, match="DISTL1_THREADS"):
         plan_for(open_source(matrix()))
+
+
+def test_a_refusal_of_passes_names_a_limit_that_is_enough_for_every_need(declared, ample_disk):
+    source, MiB = declared((10**6, 500), (10**5, 500)), 2**20
+    costs = PassCosts(block=MiB, summary=1000, line=40, driver=30 * MiB)
+    with pytest.raises(InputError, match="one 100000 x 500 chunk") as refusal:
+        make_block_plan(source, 2, costs, memory_limit="20MiB")
+    needed = re.search(r"allow (.+?), not 20 MiB", str(refusal.value))[1]
+    plan = make_block_plan(source, 2, costs, memory_limit=needed)
+    assert plan.peak - plan.resident <= plan.memory_limit

@@ -10,7 +10,7 @@ import numpy as np
 import zarr
 
 from distl1.execution import open_engine
-from distl1.execution.plan import make_plan
+from distl1.execution.panel_plan import make_plan
 from distl1.io.readers import open_source
 
 _seen = weakref.WeakValueDictionary()

@@ -12,7 +12,7 @@ import pytest
 import distl1
 from distl1.core import blocks
 from distl1.execution.cluster import connect
-from distl1.execution.remote import ClusterEngine
+from distl1.execution.cluster_engine import ClusterEngine
 from distl1.lowrank.methods import passes
 from distl1.lowrank.methods.passes import sample
 from distl1.storage import locations

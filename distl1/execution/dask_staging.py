@@ -20,7 +20,7 @@ from distl1.storage.grid import Grid
 from distl1.storage.staging import Cell, Stage
 
 if TYPE_CHECKING:
-    from distl1.execution.remote import ClusterEngine
+    from distl1.execution.cluster_engine import ClusterEngine
 
 
 class LazyBlocks:
@@ -47,7 +47,7 @@ class LazyBlocks:
             for blocks in [[array[cell] for array in self._arrays]]
         ]
 
-    def stage_here(
+    def stage_on_threads(
         self,
         stage: Stage,
         cells: list[Cell],
@@ -67,7 +67,7 @@ class LazyBlocks:
         with ThreadPoolExecutor(threads, "distl1") as pool:  # Waits for tasks that still write.
             dask.compute(*writes, scheduler="threads", pool=pool, callbacks=callbacks)
 
-    def stage_there(
+    def stage_on_cluster(
         self,
         stage: Stage,
         cells: list[Cell],

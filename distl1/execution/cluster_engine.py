@@ -10,7 +10,7 @@ import math
 import pickle
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError, wait
 from dataclasses import replace
 from functools import partial
@@ -19,6 +19,9 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+from dask.sizeof import sizeof
+from dask.task_spec import Task
 from distributed import Future, KilledWorker
 
 from distl1.core.errors import JobError
@@ -26,7 +29,6 @@ from distl1.core.panels import Item, Outputs, Result, Side, fold_pairwise
 from distl1.execution import worker
 from distl1.execution.connection import Connection, WorkerInfo, in_background, is_large
 from distl1.execution.engine import PanelEngine, Step, lines_of
-from distl1.execution.graph import Graph, Lost
 from distl1.execution.limits import thread_count
 from distl1.execution.panel_reader import PanelReader
 from distl1.execution.plan import Plan
@@ -37,7 +39,104 @@ log = logging.getLogger("distl1")
 _ATTEMPTS = 4
 _CLOSE_SECONDS = 3
 _MEMBERS_SECONDS = 0.5  # Asking for them at every step would slow short steps down.
-_DRIVER_THREADS = 4  # They copy and multiply factors, which memory limits.
+_DRIVER_THREADS = 4  # They copy and multiply factors, which is bound by memory bandwidth.
+_INLINE_BYTES = 2**16  # Less travels inside each task, which saves round trips.
+_STUCK_SECONDS = 5
+
+
+class Lost(Exception):
+    """The step will not end, and Dask cannot mend that: it has to be submitted again."""
+
+
+class Graph:
+    """The Dask tasks of one attempt at a step, and the data that is sent ahead of them."""
+
+    def __init__(
+        self,
+        connection: Connection,
+        setup: Future,
+        members: dict[str, WorkerInfo],
+        least_memory: int,
+    ) -> None:
+        self._connection, self._client, self._setup = connection, connection.client, setup
+        self._least_memory = least_memory
+        self.workers = [address for address, it in members.items() if is_large(it, least_memory)]
+        self.only = self.workers if len(self.workers) < len(members) else None
+        self._token, self._run = uuid.uuid4().hex, worker.gateway(worker.run)
+        self._tasks: dict[Any, Task] = {}
+        self._sent: list[Future] = []  # A task's reference alone would not keep them.
+        self._assigned, self._since = set[Any](), time.monotonic()
+        # Dask tries only the workers that hold one of a task's inputs, even if they are busy.
+        if len(members) > 1:
+            self._send(self._client.replicate, [setup])
+
+    def broadcast(self, value: Any) -> Any:
+        """What stands in a task for a value that all tasks need. A worker gets it once."""
+        if sizeof(value) <= _INLINE_BYTES:
+            return value
+        return self._scatter([value], broadcast=True)[0]
+
+    def distribute(self, parts: list[Any]) -> list[Any]:
+        """The same for values that one task each needs."""
+        if all(sizeof(part) <= _INLINE_BYTES for part in parts):
+            return parts
+        return self._scatter(parts, broadcast=False)
+
+    def call(self, function: Callable[..., Any], *bound: Any) -> Any:
+        return self.broadcast(cloudpickle.dumps(partial(function, *bound)))
+
+    def add(self, kind: str, call: Any, *arguments: Any) -> Any:
+        """A reference to a new task. Dask learns how long each `kind` takes."""
+        key = f"distl1-{kind}-{self._token}", len(self._tasks)
+        self._tasks[key] = Task(key, self._run, self._setup, call, *arguments)
+        return self._tasks[key].ref()
+
+    def submit(self, references: Iterable[Any]) -> list[Future]:
+        keys = [reference.key for reference in references]
+        # Dask would hash a plain dict, which takes longer than all else in a short step.
+        graph = HighLevelGraph.from_collections(self._token, self._tasks)
+        return self._client.get(graph, keys, workers=self.only, sync=False)
+
+    def watch(self) -> None:
+        members = self._connection.wait_for_workers(1, self._least_memory)
+        if self.only and not members.keys() & self.only:
+            raise Lost("the workers that were large enough have left")
+        if self._is_stuck(members):
+            raise Lost("its tasks wait on a worker that is paused or busy with other work")
+
+    def _is_stuck(self, members: dict[str, WorkerInfo]) -> bool:
+        """Dask does not steal a paused worker's only task, or a short one with large inputs."""
+        if time.monotonic() < self._since + _STUCK_SECONDS:
+            return False
+        processing = self._connection.call(self._client.processing)
+        assigned = {key for keys in processing.values() for key in keys if key in self._tasks}
+        before, self._assigned, self._since = self._assigned, assigned, time.monotonic()
+        free = any(
+            members[it].running and not processing.get(it) for it in self.workers if it in members
+        )
+        if not (free and assigned and assigned == before):
+            return False
+        running = self._connection.call(partial(self._client.call_stack, keys=list(assigned)))
+        return not running
+
+    def close(self) -> None:
+        """A traceback may keep this object, and must not keep its data on the workers."""
+        for future in self._sent:
+            future.release()
+
+    def _scatter(self, values: list[Any], broadcast: bool) -> list[Future]:
+        futures = self._send(self._client.scatter, values, broadcast=broadcast, hash=False)
+        self._sent += futures
+        return futures
+
+    def _send(self, how: Callable[..., Any], data: list[Any], **options: Any) -> Any:
+        def send() -> Any:
+            try:
+                return how(data, workers=self.only, **options)
+            except Exception as error:
+                raise Lost(f"{type(error).__name__}: {error}") from error
+
+        return self._connection.call(send, self.watch)
 
 
 class ClusterEngine(PanelEngine):
@@ -59,7 +158,7 @@ class ClusterEngine(PanelEngine):
         self.setup = pickle.dumps(setup)
         self._setup = self.client.submit(bytes, self.setup, key=f"distl1-setup-{self._job}")
         self._panels: dict[tuple[Side, int], Future] = {}
-        self._only: list[str] | None = None  # where those may be read again
+        self._only: list[str] | None = None  # the workers that may read those panels again
         self._members, self._members_expire = dict[str, WorkerInfo](), -math.inf
 
     def compress(self) -> None:
@@ -68,7 +167,7 @@ class ClusterEngine(PanelEngine):
         super().compress()
 
     def check_workers(self) -> None:
-        """Those that come later are checked by their first task."""
+        """Check that each worker sees the storage. A later one is checked by its first task."""
         members = self._connection.members()
         large = [name for name, it in members.items() if is_large(it, self._plan.least_limit)]
         nothing = pickle.dumps(partial(worker.apply, int))
@@ -104,11 +203,11 @@ class ClusterEngine(PanelEngine):
 
         def submit(graph: Graph) -> list[Future]:
             call = graph.call(worker.apply_kernel, step)
-            shared = graph.share(worker.padded(fixed))
-            dealt = graph.deal(parts)
+            shared = graph.broadcast(worker.padded(fixed))
+            own_parts = graph.distribute(parts)
             loads = {} if step.margin else self._loads(graph, step.side)
             tasks = []
-            for index, part in enumerate(dealt):
+            for index, part in enumerate(own_parts):
                 place = step.side, index
                 panel = None if step.margin else self._panels.get(place, loads.get(place))
                 kind = "read" if panel is None else "kernel"
@@ -166,15 +265,15 @@ class ClusterEngine(PanelEngine):
                 self._panels, self._only = {}, graph.only
             futures = submit(graph)
 
-            def look() -> None:
+            def poll() -> None:
                 if report:
                     report(sum(future.status == "finished" for future in futures))
                 graph.watch()
 
             try:
-                results = self._connection.call(partial(self.client.gather, futures), look)
+                results = self._connection.call(partial(self.client.gather, futures), poll)
             except BaseException:
-                self._tidy(partial(self.client.cancel, futures))
+                self._clean_up(partial(self.client.cancel, futures))
                 raise
         if report:
             report(len(futures))
@@ -182,13 +281,15 @@ class ClusterEngine(PanelEngine):
 
     def close(self) -> None:
         # A traceback may still refer to these, so letting go of them would not be enough.
-        self._tidy(partial(self.client.cancel, [self._setup, *self._panels.values()]))
-        self._tidy(partial(self._connection.run_on, None, worker.end, self._job, _CLOSE_SECONDS))
+        self._clean_up(partial(self.client.cancel, [self._setup, *self._panels.values()]))
+        self._clean_up(
+            partial(self._connection.run_on, None, worker.end, self._job, _CLOSE_SECONDS)
+        )
         self._panels.clear()
         self._threads.close()
 
-    def _tidy(self, function: Callable[[], Any]) -> None:
-        """This goes on after a cancel, and must not hide the first failure."""
+    def _clean_up(self, function: Callable[[], Any]) -> None:
+        """Call `function` even after a cancel. Its errors must not hide the first failure."""
         if self.client.status == "running":
             with contextlib.suppress(RuntimeError):  # Python is exiting, and starts no thread.
                 wait([in_background(function)], _CLOSE_SECONDS)
