@@ -12,6 +12,7 @@ from distl1.core.options.model import Method as Method
 from distl1.core.options.model import Settings as Settings
 from distl1.core.panels import SIDES, Side
 from distl1.core.scaling import Scaling
+from distl1.legacy.solutions import upgraded
 from distl1.lowrank.factors import Factors, Lines
 
 
@@ -89,10 +90,4 @@ class Solution:
         return replace(self, factors=factors, **arrays)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Release 0.1 pickled U, V and the offset apart. Its `L1PCA` centred the rows."""
-        if "factors" not in state:
-            U, V, offset = (state.pop(name) for name in ("U", "V", "offset"))
-            side = SIDES[offset is not None and len(offset) != len(U)]
-            factors = Factors.of(U, V, {} if offset is None else {side: offset})
-            state |= {"factors": factors, "held_out": {}}
-        vars(self).update(state)
+        vars(self).update(upgraded(state))

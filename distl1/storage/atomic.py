@@ -7,6 +7,8 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
+from distl1.legacy.formats import is_old_draft
+
 
 def draft_name(name: str) -> str:
     """Hidden, unique, and short enough for any file system."""
@@ -14,10 +16,9 @@ def draft_name(name: str) -> str:
 
 
 def is_draft(candidate: str, name: str) -> bool:
-    """Whether `draft_name(name)` can be `candidate`, or could in release 0.1."""
-    now = rf"\.{re.escape(name[-100:])}\.[0-9a-f]{{12}}"
-    formerly = rf"{re.escape(name)}\.[0-9a-f]{{32}}"
-    return bool(re.fullmatch(rf"(?:{now}|{formerly})\.partial", candidate))
+    """Whether `candidate` is an unfinished copy of `name`."""
+    pattern = rf"\.{re.escape(name[-100:])}\.[0-9a-f]{{12}}\.partial"
+    return bool(re.fullmatch(pattern, candidate)) or is_old_draft(candidate, name)
 
 
 @contextlib.contextmanager

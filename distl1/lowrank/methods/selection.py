@@ -18,6 +18,7 @@ from distl1.core.sampling import Sample, sample_lines, sparse_sample_entries, ta
 from distl1.core.scaling import Scaling, divided, levels, side_in_mixed_units
 from distl1.core.sparse_lines import observed
 from distl1.kernels import tasks
+from distl1.legacy.formats import chosen_model
 from distl1.lowrank.factors import CENTERED, Factors, interpolate_steps
 from distl1.lowrank.methods.fitting import method_for, states
 from distl1.lowrank.methods.nonnegative import leading_components
@@ -61,19 +62,9 @@ class Choice:
 
     @classmethod
     def from_notes(cls, notes: dict[str, Any], settings: Settings) -> "Choice | None":
-        if model := notes.get("model"):
+        if model := notes.get("model") or chosen_model(notes, settings.center):
             return cls(**model | {"curve": tuple(Trial(**trial) for trial in model["curve"])})
-        if "choice" not in notes:
-            return None
-        # A checkpoint of version 1, whose search also chose a ridge.
-        trials = sorted((t["rank"], t["ridge"], sum(t["errors"])) for t in notes["trials"])
-        return cls(
-            rank=notes["choice"]["rank"],
-            ridge=notes["choice"]["ridge"],
-            center=settings.center,
-            scale=None,
-            curve=tuple(Trial(rank=k, ridge=ridge, error=error) for k, ridge, error in trials),
-        )
+        return None
 
 
 def largest_rank(shape: tuple[int, int], settings: Settings) -> int:
