@@ -13,7 +13,7 @@ from distl1.core.sparse_lines import LONGEST, SparseLines
 from distl1.io.inputs.encoding import PLAIN, Encoding
 from distl1.io.inputs.layout import Layout
 from distl1.io.inputs.sparse_matrix import SparseArray
-from distl1.io.inputs.tables import ExcelTable, ParquetTable, TextTable
+from distl1.io.inputs.tables import Table
 
 Access = Literal["memory", "shared", "driver", "dask"]
 
@@ -37,7 +37,7 @@ class StoredArray:
     imported: bool = False  # the array is d x n, whatever shape it stands for
     variable: str | None = None  # its path in a file of several arrays
     files: tuple[SourceFile, ...] = ()  # that hold the numbers, in order; none for a Zarr store
-    table: TextTable | ExcelTable | ParquetTable | None = None  # where its cells are in its file
+    table: Table | None = None  # where its cells are in its file
 
     @property
     def flat(self) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from distl1.core.bounds import Bounds
 from distl1.core.errors import InputError
 from distl1.core.panels import SIDES
 from distl1.io.inputs.layout import Layout
@@ -41,26 +42,29 @@ def write_like(
     overwrite: bool = False,
     format: str | None = None,
     beside: Sequence[Any] = (),
+    labels: tables.Labels | None = None,
+    bounds: Bounds | None = None,
 ) -> None:
     """Write the d x n Dask array `matrix` in the format that `location` ends in.
 
     A folder, or a name without an ending, gets a file for each of the input's, under its name.
+    `labels` fill a table's text columns. No number is rounded beyond the `bounds`.
     """
     location = locations.normalise(location)
-    kind, write = _plan(source, location, format)
+    kind, write = _plan(source, location, format, labels=labels, bounds=bounds)
     with published(location, kind, overwrite) as draft:
         write(matrix, draft)
 
 
 def _plan(
-    source: Source, location: str, name: str | None
+    source: Source, location: str, name: str | None, **cells: Any
 ) -> tuple[Kind, Callable[[Any, str], None]]:
     """What the output is, and a function that writes a matrix to a draft of it."""
     locations.refuse_overlap(location, source.locations)
     layout, files = source.layout, _files(source)
     if _wants_many_files(location, name):
         if files:
-            return _plan_folder(source, name)
+            return _plan_folder(source, name, **cells)
         if not name and any(map(_is_directory, source.values.locations)):
             name = "zarr"  # A store is a folder too.
     if not name and files and locations.suffix(location) == locations.suffix(files[0].location):
@@ -72,7 +76,9 @@ def _plan(
         advice = "fit it instead, and use fit.predict for single entries"
         format.check_room(layout, location, source.dtype, filled, advice)
     original = files[0] if len(files) == 1 and not layout.series else None
-    return format.kind, lambda matrix, path: _write(source, format, original, matrix, layout, path)
+    return format.kind, lambda matrix, path: _write(
+        source, format, original, matrix, layout, path, **cells
+    )
 
 
 def _files(source: Source) -> tuple[SourceFile, ...]:
@@ -91,7 +97,9 @@ def _is_directory(location: str) -> bool:
     return bool(fs.isdir(path))
 
 
-def _plan_folder(source: Source, name: str | None) -> tuple[Kind, Callable[[Any, str], None]]:
+def _plan_folder(
+    source: Source, name: str | None, **cells: Any
+) -> tuple[Kind, Callable[[Any, str], None]]:
     layout, files = source.layout, _files(source)
     names = (
         layout.series.names
@@ -107,7 +115,7 @@ def _plan_folder(source: Source, name: str | None) -> tuple[Kind, Callable[[Any,
         format.check_shape(series.layout_of_first(layout))
 
     def write_part(number: int, matrix: Any, part: Layout, path: str) -> None:
-        _write(source, chosen[number], files[number], matrix, part, path)
+        _write(source, chosen[number], files[number], matrix, part, path, **cells)
 
     write = partial(series.write_folder, names=names, write=write_part)
     return series.folder_of(names), lambda matrix, folder: write(matrix, layout, folder)
@@ -136,6 +144,7 @@ def _write(
     matrix: Any,
     layout: Layout,
     path: str,
+    **cells: Any,
 ) -> None:
     """`original` is the one file that this output stands for, if there is such a one."""
     variable = source.values.variable
@@ -143,7 +152,7 @@ def _write(
         attrs = layout.metadata.attrs | original.attrs
         layout = replace(layout, metadata=replace(layout.metadata, attrs=attrs))
     if format.table and len(layout.shape) == 2 and not source.layout.series:
-        tables.write_like(source, matrix, path, format.name)
+        tables.write_like(source, matrix, path, format.name, **cells)
     elif format.name == "zarr" and not (variable or layout.coords):
         zarr_stores.write_array(matrix, layout, path, "X")
     elif (

@@ -1,20 +1,23 @@
 """From a table's numbers and labels, whatever its format, to the matrix with its layout."""
 
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
 from distl1.core.errors import InputError, warn
+from distl1.core.geometry import Kind
 from distl1.core.options import ReadOptions
 from distl1.io.inputs.layout import Layout
 from distl1.io.inputs.sparse_matrix import SparseMatrix
 from distl1.io.inputs.stored_array import StoredArray
-from distl1.io.inputs.tables import Level, table_layout
+from distl1.io.inputs.tables import Exact, Level, TableParts, kinds_as_attrs, table_layout
 from distl1.io.readers.input_file import InputFile
-from distl1.io.readers.lazy_arrays import RawArray
-from distl1.io.readers.tables.labels import find_columns
+from distl1.io.readers.lazy_arrays import RawArray, transposed
+from distl1.io.readers.tables.labels import find_columns, level_of
 
 BYTES_IN_MEMORY = 2**25
 _ROWS_JUDGED = 100_000
@@ -23,8 +26,8 @@ _ROWS_JUDGED = 100_000
 class Collector:
     """Gathers the rows of a file in memory or, once they are many, in a temporary file."""
 
-    def __init__(self, file: InputFile) -> None:
-        self.file, self.rows = file, 0
+    def __init__(self, location: str) -> None:
+        self.location, self.rows = location, 0
         self._blocks: list[np.ndarray] = []
         self._spill: InputFile | None = None
 
@@ -32,14 +35,14 @@ class Collector:
         self._blocks.append(block)
         self.rows, self._width, self._dtype = self.rows + len(block), block.shape[1], block.dtype
         if self.rows * self._width * block.itemsize > BYTES_IN_MEMORY:
-            self._spill = self._spill or InputFile.scratch(self.file.location)
+            self._spill = self._spill or InputFile.scratch(self.location)
             with Path(self._spill.path).open("ab") as stream:
                 stream.writelines(block.data for block in self._blocks)
             self._blocks = []
 
     def stored(self, width: int) -> StoredArray:
         """The first `width` columns."""
-        shape, places = (self.rows, width), (self.file.location,)
+        shape, places = (self.rows, width), (self.location,)
         if self._spill is None:
             array = np.concatenate(self._blocks)[:, :width]
             return StoredArray(array=array, layout=Layout(shape), locations=places)
@@ -48,11 +51,76 @@ class Collector:
         return self._spill.stored_array(spilled)
 
 
-def wide_table(numbers: StoredArray, index: list[Level], header: list[Level]) -> StoredArray:
+def column_groups(count: int, rows: int) -> list[slice]:
+    """Runs of columns that are read together."""
+    step = max(1, BYTES_IN_MEMORY // (8 * rows))
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def side_by_side(columns: Iterable[np.ndarray], location: str | None = None) -> StoredArray:
+    """Columns that have a `location` are read as float64, and may not fit in memory."""
+    if location is None:
+        held = list(columns)
+        matrix = np.array(held, np.result_type(*{column.dtype for column in held})).T
+        return StoredArray(array=matrix, layout=Layout(matrix.shape))
+    numbers, rows = Collector(location), 0
+    for column in columns:
+        numbers.append(column.astype(float)[None])
+        rows = len(column)
+    stored = numbers.stored(rows)
+    if stored.access != "memory":
+        return transposed(stored)
+    return replace(stored, array=stored.array.T, layout=Layout(stored.array.T.shape))
+
+
+def check_same_columns(part: str, names: Sequence[str], first: Sequence[str]) -> None:
+    if list(names) != list(first):
+        odd = [name for name in (*names, *first) if (name in names) != (name in first)]
+        how = f"only one of them has {odd[0]!r}" if odd else "they differ in order or in number"
+        raise InputError(f"{part} has other columns than the first of the files: {how}")
+
+
+def with_parts(
+    stored: StoredArray, parts: Mapping[str, Any], lengths: list[int], exact: Exact | None = None
+) -> StoredArray:
+    """Note the files of a table, by their names. A single file has the name "".
+
+    Folders such as year=2020 label their rows. So do the files' names, if nothing else tells rows
+    of the same date apart, as with a file for each station.
+    """
+    if "" in parts:
+        return replace(stored, table=parts[""])
+    layout, sides = stored.layout, dict[str, list[Level]](row=[], column=[])
+    for coord in layout.coords.values():
+        sides[coord.dims[0]].append(Level(coord.values, coord.attrs))
+    index, folders = sides["row"], [name.split("/")[:-1] for name in parts]
+    pairs = [dict(unquote(f).split("=", 1) for f in own if "=" in f) for own in folders]
+    taken = [level.attrs.get("long_name") for level in index] + (layout.line_labels("column") or [])
+    keys = {key: [own.get(key, "") for own in pairs] for key in pairs[0] if key not in taken}
+    if not keys and "file" not in taken and any(level.values.dtype.kind == "M" for level in index):
+        rows = list(zip(*(level.values.tolist() for level in index), strict=True))
+        by_file = set(zip(np.repeat(range(len(parts)), lengths).tolist(), rows, strict=True))
+        if len(set(rows)) < 0.75 * len(by_file):
+            keys["file"] = list(parts)
+    for key, labels in reversed(keys.items()):
+        level = level_of(labels, key)
+        index.insert(0, Level(level.values.repeat(lengths), level.attrs))
+    if keys:
+        layout = replace(
+            table_layout(stored.array.shape, index, sides["column"]), attrs=layout.attrs
+        )
+    table = TableParts(
+        parts=tuple(parts.values()), names=tuple(parts), keys=tuple(keys), exact=exact
+    )
+    return replace(stored, layout=layout, table=table)
+
+
+def wide_table(
+    numbers: StoredArray, index: list[Level], header: list[Level], kinds: Sequence[Kind]
+) -> StoredArray:
     _warn_if_long(numbers.array, index, header)
-    if not (index or header):
-        return numbers
-    return replace(numbers, layout=table_layout(numbers.array.shape, index, header))
+    layout = table_layout(numbers.array.shape, index, header) if index or header else numbers.layout
+    return replace(numbers, layout=replace(layout, attrs=kinds_as_attrs(kinds)))
 
 
 def long_columns(names: list[Any], options: ReadOptions) -> list[int]:

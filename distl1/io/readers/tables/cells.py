@@ -13,6 +13,8 @@ from distl1.io.readers.tables.lines import Row, TextError
 _WORDS = ("", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "#n/a", "#na", "<na>", "\\n")
 MISSING = {*_WORDS, "missing", "-", "--", "\u2013", "\u2014", "?", "."}
 _COMMON_MISSING = frozenset(MISSING | set(map(str.upper, MISSING)))
+# Among labels these are as likely to be meant, as in "none", "mild" and "severe".
+_MISSING_LABELS = MISSING - {"none", "missing", "-", "--", "\u2013", "\u2014"}
 _TRUTHS = {"true": 1.0, "false": 0.0}  # as pandas, R and spreadsheets write a mask
 
 _GROUP_MARKS = " '\u2019\u00a0\u202f\u2009"
@@ -65,6 +67,15 @@ def unguarded(label: str) -> str:
 
 def is_missing(cell: str) -> bool:
     return type(cell) is _MissingWord or cell.lower() in MISSING
+
+
+def is_missing_label(cell: str) -> bool:
+    return type(cell) is _MissingWord or cell.lower() in _MISSING_LABELS
+
+
+def are_truths(cells: Iterable[str]) -> bool:
+    """Whether all of these are true, false or missing."""
+    return all(cell.lower() in _TRUTHS or is_missing(cell) for cell in cells)
 
 
 def is_number(cell: str) -> bool:

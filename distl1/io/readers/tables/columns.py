@@ -1,17 +1,25 @@
 """Reading a table whose columns have types: a frame, or a Parquet file."""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from distl1.core.errors import InputError, warn
+from distl1.core.geometry import Kind
 from distl1.core.options import ReadOptions
 from distl1.io.inputs.layout import Layout
 from distl1.io.inputs.stored_array import StoredArray
 from distl1.io.inputs.tables import Level
 from distl1.io.readers.tables import assembly, cells
-from distl1.io.readers.tables.labels import INDEX_NAME, check_words, declared_labels, level_of
+from distl1.io.readers.tables.labels import (
+    INDEX_NAME,
+    check_words,
+    declared_labels,
+    level_of,
+    with_gap_words,
+)
 
 
 class Column(NamedTuple):
@@ -20,6 +28,7 @@ class Column(NamedTuple):
     categorical: bool = False
     time_zone: str | None = None  # `values` are in UTC
     period: str | None = None  # pandas' frequency, if `values` are the starts of periods
+    kind: Kind | None = None  # if `values` are floats only for the sake of their gaps
 
     def as_level(self) -> Level:
         """As labels, of the kind that they would be if they had been read from text."""
@@ -42,13 +51,18 @@ class Sorter:
         self.declared = declared_labels(names, options)
         self.index: list[Level] = []
         self.positions: list[int] = []  # of the columns of numbers
+        self.kinds: list[Kind] = []
 
     def numbers(self, columns: Iterable[Column]) -> Iterator[np.ndarray]:
         for position, column in enumerate(columns):
             if self.is_label(position, column):
-                self.index.append(column.as_level().at(position))
+                level, words = column.as_level(), self.options.missing_words
+                texts = level.values if words and level.values.dtype == object else ()
+                level = with_gap_words(level, partial(_is_among, words), texts)
+                self.index.append(level.at(position))
             else:
                 self.positions.append(position)
+                self.kinds.append(_kind(column, self.options))
                 yield _as_numbers(column, self.options)
         if not self.positions:
             raise InputError("the table holds no numbers besides its labels")
@@ -71,6 +85,45 @@ class Sorter:
             return False
         check_words(repr(column.name), texts)
         return True
+
+
+def kind_of(dtype: Any) -> Kind:
+    return "boolean" if dtype.kind == "b" else "whole" if dtype.kind in "iu" else "real"
+
+
+def _kind(column: Column, options: ReadOptions) -> Kind:
+    if column.values.dtype != object:
+        return column.kind or kind_of(column.values.dtype)
+    texts = [text for text in set(_marked_cells(column, options)) if not cells.is_missing(text)]
+    if texts and cells.are_truths(texts):
+        return "boolean"
+    return "whole" if texts and all(text.lstrip("-").isdecimal() for text in texts) else "real"
+
+
+def _is_among(words: frozenset[str], label: str) -> bool:
+    return label.strip().lower() in words
+
+
+def pandas_column(series: Any) -> Column:
+    """A Series or an Index."""
+    array, name, dtype = series.array, series.name, series.dtype
+    if isinstance(name, tuple):  # from several levels of column names
+        name = " ".join(filter(None, map(str, name)))
+    if getattr(dtype, "tz", None) is not None:
+        return Column(name=name, values=array.tz_convert(None).to_numpy(), time_zone=str(dtype.tz))
+    if str(dtype).startswith("period"):
+        return Column(name=name, values=array.to_timestamp().to_numpy(), period=array.freqstr)
+    if isinstance(dtype, np.dtype) and dtype != np.dtype(object):
+        return Column(name=name, values=series.to_numpy())
+    if dtype.kind in "biuf":  # nullable or sparse
+        stored = getattr(dtype, "numpy_dtype", None) or dtype.subtype
+        gaps = series.isna().any()
+        kind = np.result_type(np.float32, stored) if gaps else stored
+        values = series.to_numpy(kind, na_value=np.nan) if gaps else series.to_numpy(kind)
+        return Column(name=name, values=values, kind=kind_of(dtype))
+    values = series.astype(object).to_numpy(copy=True)
+    values[np.asarray(series.isna())] = None
+    return Column(name=name, values=values, categorical=dtype.name == "category")
 
 
 def long_table(row: Column, column: Column, value: Column, options: ReadOptions) -> StoredArray:

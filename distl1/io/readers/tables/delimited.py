@@ -2,22 +2,25 @@
 
 import itertools
 import re
+import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
+from distl1.core.errors import InputWarning
 from distl1.core.options import ReadOptions
 from distl1.io.inputs.stored_array import StoredArray
 from distl1.io.inputs.tables import SPACES, TextTable
 from distl1.io.readers import matrix_market
 from distl1.io.readers.input_file import InputFile
-from distl1.io.readers.tables import lines
+from distl1.io.readers.tables import assembly, lines
 from distl1.io.readers.tables.cells import is_number, is_text, marked
-from distl1.io.readers.tables.grid import read_grid
+from distl1.io.readers.tables.grid import body_of, exact_columns, naming, read_grid
 from distl1.io.readers.tables.lines import CellTooLong, Line, Row, note
 from distl1.io.readers.tables.structure import (
     CELLS_JUDGED,
     ROWS_JUDGED,
+    Structure,
     find_structure,
     usual_width,
 )
@@ -27,29 +30,89 @@ _COMMENT = re.compile(r"\s*(#|%|//)([ #%]|\s*$)")
 
 
 def open_file(file: InputFile, options: ReadOptions) -> StoredArray:
-    codec, delimiter = lines.find_codec(file, options.encoding), options.delimiter
-    rest = itertools.islice(lines.decode(file, codec, options.encoding), options.skip_rows, None)
-    sample = _sample(rest)
-    if sample and sample[0][1].lower().startswith(matrix_market.BANNER):
-        return matrix_market.open_lines(file, itertools.chain(sample, rest))
-    if sample and (declared := re.fullmatch(r'"?sep=(.)"?\n?', sample[0][1])):  # for Excel
-        delimiter, sample = delimiter or declared[1], sample[1:]
-    evidence = [line for line in sample if not _COMMENT.match(line[1])]
-    delimiter = delimiter or _find_delimiter(evidence, options)
-    structure = find_structure(list(_rows(evidence, delimiter, options)), options)
-    rows = _rows(itertools.chain(sample, rest), delimiter, options)
-    grid = read_grid(file, rows, structure, options, delimiter)
+    return open_parts({"": file}, options)
+
+
+def open_parts(files: dict[str, InputFile], options: ReadOptions) -> StoredArray:
+    """The rows of one file after another. The first shows the delimiter and the columns."""
+    (name, file), *others = files.items()
+    with naming(name):
+        sample, rest = _start(file, options)
+        if sample and sample[0][1].lower().startswith(matrix_market.BANNER) and not others:
+            return matrix_market.open_lines(file, itertools.chain(sample, rest))
+        delimiter = options.delimiter or _declared_delimiter(sample)
+        delimiter = delimiter or _find_delimiter(_evidence(sample), options)
+        top = list(_rows(_evidence(sample), delimiter, options))
+        structures = [first := find_structure(top, options)]
+    heading = [row.cells for row in top if row.line < first.first_line and any(row.cells)][-1:]
+
+    def parts() -> Iterator[tuple[str, Iterator[Row], Structure]]:
+        yield name, _rows(_unannounced(sample, rest), delimiter, options), first
+        for other, file in others:
+            with naming(other):
+                own, later = _start(file, options)
+                rows = list(_rows(_evidence(own), delimiter, options))
+            structures.append(_continued(other, rows, first, heading))
+            yield other, _rows(_unannounced(own, later), delimiter, options), structures[-1]
+
+    grid = read_grid(file.location, parts(), options, delimiter)
+    stored = replace(grid.stored, locations=tuple(file.location for file in files.values()))
     if options.long:
-        return grid.stored
-    table = TextTable(
-        read=partial(lines.raw_lines, file, codec),
-        encoding=codec,
-        delimiter=delimiter,
-        decimal=grid.decimal,
-        lines=grid.lines,
-        columns=grid.columns,
-    )
-    return replace(grid.stored, table=table)
+        return stored
+    bodies = partial(_bodies, list(files.values()), structures, delimiter, options)
+    exact = partial(exact_columns, bodies, grid.labels, grid.whole)
+    tables = {
+        name: TextTable(
+            read=partial(lines.raw_lines, file, codec := lines.find_codec(file, options.encoding)),
+            encoding=codec,
+            delimiter=delimiter,
+            # Spreadsheets save with semicolons where the comma is the decimal mark.
+            decimal=grid.decimal or ("," if delimiter == ";" else "."),
+            is_tsv=file.suffix == ".tsv",
+            exact=exact,
+            **places,
+        )
+        for (name, file), places in zip(files.items(), grid.places, strict=True)
+    }
+    return assembly.with_parts(stored, tables, [len(t.lines) for t in tables.values()], exact)
+
+
+def _start(file: InputFile, options: ReadOptions) -> tuple[list[Line], Iterator[Line]]:
+    """The first lines, and the others."""
+    text = lines.decode(file, lines.find_codec(file, options.encoding), options.encoding)
+    return _sample(rest := itertools.islice(text, options.skip_rows, None)), rest
+
+
+def _declared_delimiter(sample: list[Line]) -> str | None:
+    """In a first line that is meant for Excel."""
+    declared = re.fullmatch(r'"?sep=(.)"?\n?', sample[0][1]) if sample else None
+    return declared[1] if declared else None
+
+
+def _unannounced(sample: list[Line], rest: Iterable[Line]) -> Iterator[Line]:
+    return itertools.chain(sample[bool(_declared_delimiter(sample)) :], rest)
+
+
+def _evidence(sample: list[Line]) -> list[Line]:
+    return [line for line in _unannounced(sample, ()) if not _COMMENT.match(line[1])]
+
+
+def _continued(name: str, top: list[Row], first: Structure, heading: list[list[str]]) -> Structure:
+    """The structure of a later file, which repeats the header or has none."""
+    if first.header and (line := next((row.line for row in top if [row.cells] == heading), 0)):
+        return replace(first, first_line=line + 1)
+    if top and first.header and not any(map(is_number, top[0].cells)):
+        assembly.check_same_columns(name, top[0].cells, heading[0])
+    return replace(first, first_line=0, header=[])
+
+
+def _bodies(
+    files: list[InputFile], structures: list[Structure], delimiter: str, options: ReadOptions
+) -> Iterator[Row]:
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # They were given once.
+        for file, structure in zip(files, structures, strict=True):
+            rows = _rows(_unannounced(*_start(file, options)), delimiter, options)
+            yield from body_of(rows, structure)
 
 
 def _sample(rest: Iterator[Line]) -> list[Line]:

@@ -1,17 +1,20 @@
-"""The frames of pandas and polars."""
+"""The frames of pandas, polars, Arrow and Dask."""
 
 import datetime
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from distl1.core.errors import InputError
+from distl1.core.geometry import Kind
 from distl1.core.options import ReadOptions
 from distl1.io.inputs.layout import Layout
 from distl1.io.inputs.stored_array import StoredArray
-from distl1.io.inputs.tables import Level, frame_library
-from distl1.io.readers.tables import assembly, columns
-from distl1.io.readers.tables.columns import Column, Sorter
+from distl1.io.inputs.tables import FrameTable, Level, frame_library
+from distl1.io.readers.tables import assembly, columns, parquet
+from distl1.io.readers.tables.columns import Column, Sorter, pandas_column
 from distl1.io.readers.tables.labels import as_times, level_of
 
 _TIMES_IN_POLARS = ("Date", "Duration")  # and Datetime
@@ -19,9 +22,31 @@ _TIME_FORMATS = ("%Y-%m-%d", "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S", "%Y-%m-%d
 
 
 def open_frame(frame: Any, options: ReadOptions) -> StoredArray:
-    if frame_library(frame) == "pandas":
-        return _open_pandas(frame, options)
-    return _open_polars(frame.lazy().collect(), options)
+    library = str(frame_library(frame))
+    frame = frame.lazy().collect() if library == "polars" else frame
+    opener = {"pandas": _open_pandas, "polars": _open_polars, "dask": _open_dask}
+    stored = opener.get(library, parquet.open_arrow)(frame, options)
+    return stored if options.long else replace(stored, table=FrameTable(frame))
+
+
+def _open_dask(frame: Any, options: ReadOptions) -> StoredArray:
+    """A few columns at a time, into a temporary file if they are large."""
+    names = list(frame.columns)
+    if options.long:
+        return _open_pandas(frame.compute(), options)
+    if not len(labels := frame.index.compute()):
+        raise InputError("the table has no rows")
+
+    def each() -> Iterator[Column]:
+        for group in assembly.column_groups(len(names), len(labels)):
+            yield from (pandas_column(c) for _, c in frame[names[group]].compute().items())
+
+    sorter = Sorter(names, options)
+    stored = assembly.side_by_side(sorter.numbers(each()), "the Dask frame")
+    counted = labels.names == [None] and labels.dtype.kind == "i"  # anew in each partition
+    index = ([] if counted else _pandas_levels(labels)) + sorter.index
+    header = _pandas_levels(frame.columns[sorter.positions])
+    return assembly.wide_table(replace(stored, locations=(), files=()), index, header, sorter.kinds)
 
 
 def _open_pandas(frame: Any, options: ReadOptions) -> StoredArray:
@@ -39,34 +64,14 @@ def _open_pandas(frame: Any, options: ReadOptions) -> StoredArray:
     if plain and not (sorter.declared or sorter.is_label(0, pandas_column(frame.iloc[:, 0]))):
         # No other column can be a label, so pandas may hand its own block over, uncopied.
         matrix, names = frame.to_numpy(np.result_type(*dtypes)), frame.columns
+        stored = StoredArray(array=matrix, layout=Layout(matrix.shape))
+        sorter.kinds = list(map(columns.kind_of, frame.dtypes))
     else:
-        matrix = _stacked(list(sorter.numbers(pandas_column(c) for _, c in frame.items())))
+        stored = assembly.side_by_side(sorter.numbers(pandas_column(c) for _, c in frame.items()))
         names = frame.columns[sorter.positions]
     counted = frame.index.names == [None] and np.array_equal(frame.index, np.arange(len(frame)))
     index = [] if counted and sorter.index else _pandas_levels(frame.index)
-    return assembly.wide_table(_in_memory(matrix), index + sorter.index, _pandas_levels(names))
-
-
-def pandas_column(series: Any) -> Column:
-    """A Series or an Index."""
-    array, name, dtype = series.array, series.name, series.dtype
-    if isinstance(name, tuple):  # from several levels of column names
-        name = " ".join(filter(None, map(str, name)))
-    if getattr(dtype, "tz", None) is not None:
-        return Column(name=name, values=array.tz_convert(None).to_numpy(), time_zone=str(dtype.tz))
-    if str(dtype).startswith("period"):
-        return Column(name=name, values=array.to_timestamp().to_numpy(), period=array.freqstr)
-    if isinstance(dtype, np.dtype) and dtype != np.dtype(object):
-        return Column(name=name, values=series.to_numpy())
-    if dtype.kind in "biuf":  # nullable or sparse
-        stored = getattr(dtype, "numpy_dtype", None) or dtype.subtype
-        gaps = series.isna().any()
-        kind = np.result_type(np.float32, stored) if gaps else stored
-        values = series.to_numpy(kind, na_value=np.nan) if gaps else series.to_numpy(kind)
-        return Column(name=name, values=values)
-    values = series.astype(object).to_numpy(copy=True)
-    values[np.asarray(series.isna())] = None
-    return Column(name=name, values=values, categorical=dtype.name == "category")
+    return assembly.wide_table(stored, index + sorter.index, _pandas_levels(names), sorter.kinds)
 
 
 def _pandas_levels(index: Any) -> list[Level]:
@@ -104,10 +109,10 @@ def _open_polars(frame: Any, options: ReadOptions) -> StoredArray:
         row, column, value = (_polars_column(frame.to_series(position)) for position in chosen)
         return columns.long_table(row, column, value, options)
     sorter = Sorter(frame.columns, options)
-    matrix = _stacked(list(sorter.numbers(map(_polars_column, frame.iter_columns()))))
+    stored = assembly.side_by_side(sorter.numbers(map(_polars_column, frame.iter_columns())))
     names = frame.columns
     header = level_of([names[position] for position in sorter.positions])
-    return assembly.wide_table(_in_memory(matrix), sorter.index, [header])
+    return assembly.wide_table(stored, sorter.index, [header], sorter.kinds)
 
 
 def _polars_column(series: Any) -> Column:
@@ -115,17 +120,10 @@ def _polars_column(series: Any) -> Column:
     truths = str(dtype) == "Boolean" and not series.null_count()
     if truths or dtype.is_integer() or dtype.is_float() or str(dtype).startswith(_TIMES_IN_POLARS):
         zone = getattr(dtype, "time_zone", None)
-        return Column(name=series.name, values=series.to_numpy(), time_zone=zone)
+        kind: Kind | None = "whole" if dtype.is_integer() else None
+        return Column(name=series.name, values=series.to_numpy(), time_zone=zone, kind=kind)
     return Column(
         name=series.name,
         values=np.fromiter(series.to_list(), object, len(series)),
         categorical=str(dtype).startswith(("Categorical", "Enum")),
     )
-
-
-def _stacked(numbers: list[np.ndarray]) -> np.ndarray:
-    return np.array(numbers, np.result_type(*{column.dtype for column in numbers})).T
-
-
-def _in_memory(matrix: np.ndarray) -> StoredArray:
-    return StoredArray(array=matrix, layout=Layout(matrix.shape))

@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -75,6 +75,14 @@ def level_of(cells: Sequence[str], name: Any = None) -> Level:
         level = as_times(distinct) or Level(np.array(list(map(str, distinct)), object), {})
     values = level.values[np.fromiter(map(places.__getitem__, cells), np.intp, len(cells))]
     return Level(values, level.attrs | ({} if name in (None, "") else {"long_name": name}))
+
+
+def with_gap_words(level: Level, is_gap: Callable[[str], bool], cells: Iterable[str]) -> Level:
+    """Note which words among these labels stand for a gap, for `label_gaps`."""
+    words = sorted(str(cell) for cell in set(cells) if cell and is_gap(cell))
+    if not words or level.values.dtype != object:
+        return level
+    return Level(level.values, level.attrs | {"gap_words": words})
 
 
 def as_times(cells: Sequence[str]) -> Level | None:

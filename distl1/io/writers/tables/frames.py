@@ -1,69 +1,347 @@
-"""A frame of pandas or polars with new numbers in it."""
+"""A frame of pandas, polars, Arrow or Dask with some of its cells replaced."""
 
+import itertools
+import json
+from collections.abc import Collection
+from dataclasses import replace
+from decimal import Decimal
 from typing import Any
 
+import dask
 import numpy as np
 
-from distl1.core.errors import require
+from distl1.core.errors import InputError, require
 from distl1.io.inputs.layout import Layout
-from distl1.io.inputs.tables import frame_library, number_positions
-from distl1.io.writers.tables.cells import can_hold, differ
+from distl1.io.inputs.tables import (
+    arrow_names,
+    column_kinds,
+    frame_library,
+    is_code,
+    number_positions,
+)
+from distl1.io.writers.tables.cells import as_type, needs_floats, spelled_like
+from distl1.io.writers.tables.changes import (
+    Cells,
+    Changes,
+    Labels,
+    as_truths,
+    changed_labels,
+    changed_numbers,
+)
 
 
-def frame_like(original: Any, layout: Layout, values: np.ndarray) -> Any:
+def frame_like(original: Any, layout: Layout, values: Any, labels: Labels | None = None) -> Any:
     """A copy of `original` whose columns of numbers hold `values`, of the layout's shape.
 
     A column keeps its type if that can hold them, and else becomes float. A long table comes back
     as the matrix, with a column for each of its labels.
     """
-    if frame_library(original) == "pandas":
-        if "pivoted" in layout.attrs:
-            return layout.label(values)
-        frame = original.copy()
-        for position, new in zip(number_positions(layout), values.T, strict=True):
-            if (column := _pandas_column(original.iloc[:, position], new)) is not None:
-                frame.isetitem(position, column)
-        return frame
-    polars = require("polars", "tables")
     if "pivoted" in layout.attrs:
-        name, labels = layout.levels("row")[0][0], layout.coords["row"].values
-        frame = polars.from_numpy(values, layout.line_labels("column"), orient="row")
-        frame = frame.insert_column(0, polars.Series(name, labels.tolist()))
-    else:
-        frame = original.lazy().collect()
-        frame = frame.with_columns(
-            _polars_column(frame.to_series(position), new)
-            for position, new in zip(number_positions(layout), values.T, strict=True)
+        return _pivoted(original, layout, np.asarray(values))
+    if frame_library(original) == "dask":
+        return _dask_like(original, layout, values, labels)
+    is_lazy = frame_library(original) == "polars" and hasattr(original, "collect")
+    frame = original.collect() if is_lazy else original
+    columns = list(zip(number_positions(layout), column_kinds(layout), strict=True))
+    frame = _filled(frame, columns, np.asarray(values), changed_labels(labels), None)
+    return frame.lazy() if is_lazy else frame
+
+
+def labelled_frame(layout: Layout, values: np.ndarray, labels: Labels | None) -> Any:
+    """The pandas frame that stands for a table in a file."""
+    coords, filled = dict(layout.coords), changed_labels(labels)
+    for name, coord in layout.coords.items():
+        if cells := filled.get(coord.attrs.get("position", -1)):
+            coords[name] = replace(coord, values=coord.values.copy())
+            coords[name].values[cells.rows] = cells.values
+    frame = replace(layout, coords=coords).label(values)
+    for column, kind in enumerate(column_kinds(layout)):
+        if kind == "boolean":
+            truths = as_truths(values[:, column].astype(float))
+            frame.isetitem(column, truths if None in truths else truths.astype(bool))
+    return frame
+
+
+def _filled(
+    frame: Any,
+    columns: list[tuple[int, Any]],
+    values: np.ndarray,
+    labels: dict[int, Cells],
+    floats: Collection[int] | None,
+) -> Any:
+    """`floats` are the positions of the columns that become floats, if that is settled."""
+    edit = editor(frame)
+    for (position, kind), new in zip(columns, values.T, strict=True):
+        cells = changed_numbers(edit.numbers(position), new, kind)
+        if floats is not None:
+            widen = position in floats
+        elif not len(cells.rows) or kind == "boolean":
+            widen = False
+        elif (dtype := edit.dtype(position)).kind == "O":
+            widen = not any(isinstance(c, Decimal) or is_code(str(c)) for c in edit.cells(position))
+        else:
+            widen = dtype.kind in "iu" and needs_floats(dtype, new, edit.is_nullable(position))
+        if widen:
+            edit.set_floats(position, new.astype(float))
+        elif len(cells.rows):
+            edit.put_numbers(position, cells)
+    for position, cells in labels.items():
+        edit.put(position, cells.rows, cells.values.tolist())
+    return edit.frame
+
+
+def _dask_like(frame: Any, layout: Layout, values: Any, labels: Labels | None) -> Any:
+    """Lazy, with the same partitions. Only the types of its integer columns are worked out now."""
+    import dask.array as da
+
+    lengths = tuple(frame.map_partitions(len).compute())
+    values = values if hasattr(values, "dask") else da.from_array(values, (lengths, -1), name=False)
+    columns = list(zip(number_positions(layout), column_kinds(layout), strict=True))
+    empty = editor(require("dask.dataframe.utils", "tables").make_meta(frame))
+    (widened,) = dask.compute(
+        {
+            position: needs_floats(dtype, values[:, column], empty.is_nullable(position))
+            for column, (position, _) in enumerate(columns)
+            if (dtype := empty.dtype(position)).kind in "iu"
+        }
+    )
+    floats = [position for position, widen in widened.items() if widen]
+    for position in floats:
+        empty.set_floats(position, np.empty(0))
+    spans = itertools.pairwise(itertools.accumulate(lengths, initial=0))
+    parts = [
+        dask.delayed(_filled)(
+            part, columns, values[a:b], changed_labels(labels, slice(a, b)), floats
         )
+        for part, (a, b) in zip(frame.to_delayed(), spans, strict=True)
+    ]
+    divisions = frame.divisions if frame.known_divisions else None
+    with dask.config.set({"dataframe.convert-string": False}):
+        return require("dask.dataframe", "tables").from_delayed(
+            parts, empty.frame, divisions, verify_meta=False
+        )
+
+
+def _pivoted(original: Any, layout: Layout, values: np.ndarray) -> Any:
+    library = frame_library(original)
+    if library == "pandas":
+        return layout.label(values)
+    if library == "dask":
+        return require("dask.dataframe", "tables").from_pandas(layout.label(values), npartitions=1)
+    columns = [layout.coords["row"].values.tolist(), *values.T]
+    names = [layout.levels("row")[0][0], *(layout.line_labels("column") or ())]
+    if library == "pyarrow":
+        return type(original).from_arrays(columns, names)
+    polars = require("polars", "tables")
+    frame = polars.DataFrame(list(map(polars.Series, names, columns)))
     return frame.lazy() if isinstance(original, polars.LazyFrame) else frame
 
 
-def _pandas_column(series: Any, new: np.ndarray) -> Any:
-    """None if it stays as it is."""
-    pandas = require("pandas", "tables")
-    numeric = series.dtype.kind in "biuf"
-    old = series if numeric else pandas.to_numeric(series.astype(object), errors="coerce")
-    changed = differ(old.astype("Float64").to_numpy(float, na_value=np.nan), new)
-    if not changed.any():
-        return None
-    stored = getattr(series.dtype, "numpy_dtype", series.dtype)
-    plain = isinstance(series.dtype, np.dtype)
-    if not (numeric and isinstance(stored, np.dtype) and can_hold(stored, new[changed], not plain)):
-        return new.astype(float)
-    # Only these cells are set, as a float cannot stand for every 64-bit integer.
-    column, gaps = series.array.copy(), changed & np.isnan(new)
-    column[changed & ~gaps] = new[changed & ~gaps].astype(stored)
-    if gaps.any():
-        column[gaps] = np.nan if plain else None
-    return column
+class Editor:
+    """Changes the columns of a copy of a frame, which it finds by their position."""
+
+    def __init__(self, frame: Any) -> None:
+        self.frame = frame
+
+    def column(self, position: int) -> Any:
+        raise NotImplementedError
+
+    def dtype(self, position: int) -> np.dtype:
+        """`object` for all but integers and floats."""
+        raise NotImplementedError
+
+    def cells(self, position: int) -> list[Any]:
+        """As Python's objects, with None for a null."""
+        raise NotImplementedError
+
+    def put(self, position: int, rows: np.ndarray, values: list[Any]) -> None:
+        """The column keeps its type."""
+        raise NotImplementedError
+
+    def set_floats(self, position: int, values: np.ndarray) -> None:
+        raise NotImplementedError
+
+    def is_nullable(self, position: int) -> bool:
+        return True
+
+    def decimals(self, position: int) -> int | None:
+        """Those that its type allows."""
+        return 0 if self.dtype(position).kind in "iu" else None
+
+    def changed_by(self, changes: Changes) -> "Editor":
+        """With the changes to as many rows as it has. No column changes its type."""
+        allowed = ((position, self.decimals(position)) for position, _ in changes.columns)
+        changes.decimals = {position: count for position, count in allowed if count is not None}
+        for position, cells in changes.take(len(self.frame)).items():
+            if position in (changes.labels or ()):
+                self.put(position, cells.rows, cells.values.tolist())
+            else:
+                self.put_numbers(position, cells)
+        return self
+
+    def numbers(self, position: int) -> np.ndarray:
+        if self.dtype(position).kind == "O":
+            return np.array(list(map(_number, self.cells(position))), float)
+        return self._floats(self.column(position))
+
+    def _floats(self, column: Any) -> np.ndarray:
+        return np.asarray(column).astype(float)
+
+    def put_numbers(self, position: int, cells: Cells) -> None:
+        """Only these cells are set, as a float cannot stand for every 64-bit integer."""
+        if (dtype := self.dtype(position)).kind == "O":
+            values = spelled_like(cells.values, self.cells(position))
+        else:
+            gaps = np.isnan(cells.values)
+            values = np.where(gaps, np.array(None), as_type(cells.values, dtype)).tolist()
+        self.put(position, cells.rows, values)
 
 
-def _polars_column(series: Any, new: np.ndarray) -> Any:
-    polars = require("polars", "tables")
-    changed = differ(series.cast(polars.Float64, strict=False).to_numpy(), new)
-    if not changed.any():
-        return series
-    column = polars.Series(series.name, new.astype(float), nan_to_null=True)
-    if not can_hold(series.drop_nulls().head(0).to_numpy().dtype, new[changed], nullable=True):
-        return column
-    return column.cast(series.dtype, strict=False).zip_with(polars.Series(changed), series)
+class _Pandas(Editor):
+    def __init__(self, frame: Any) -> None:
+        self.frame = frame.copy()
+
+    def column(self, position: int) -> Any:
+        return self.frame.iloc[:, position]
+
+    def dtype(self, position: int) -> np.dtype:
+        own = self.column(position).dtype
+        stored = getattr(own, "numpy_dtype", getattr(own, "subtype", own))
+        return stored if isinstance(stored, np.dtype) and stored.kind in "iuf" else np.dtype(object)
+
+    def cells(self, position: int) -> list[Any]:
+        column = self.column(position)
+        return [None if gap else cell for cell, gap in zip(column, column.isna(), strict=True)]
+
+    def is_nullable(self, position: int) -> bool:
+        return not isinstance(self.column(position).dtype, np.dtype)
+
+    def _floats(self, column: Any) -> np.ndarray:
+        return np.asarray(column.to_numpy(float, na_value=np.nan))
+
+    def put_numbers(self, position: int, cells: Cells) -> None:
+        if self.is_nullable(position) or self.dtype(position).kind != "f":
+            return super().put_numbers(position, cells)
+        numbers = self.column(position).to_numpy(copy=True)  # The usual case needs no list.
+        numbers[cells.rows] = cells.values
+        return self.set_floats(position, numbers)
+
+    def put(self, position: int, rows: np.ndarray, values: list[Any]) -> None:
+        pandas, column = require("pandas", "tables"), self.column(position)
+        if (dtype := column.dtype).name == "category":
+            # Labels are text, whatever the categories are.
+            known = {str(category): category for category in dtype.categories}
+            values = [known.get(str(value), value) for value in values]
+            new = [value for value in dict.fromkeys(values) if str(value) not in known]
+            dtype = (column := column.cat.add_categories(new) if new else column).dtype
+        elif isinstance(dtype, np.dtype) and dtype.kind in "biu" and None in values:
+            dtype = (column := column.convert_dtypes()).dtype
+        is_sparse = isinstance(dtype, pandas.SparseDtype)
+        array = (column.sparse.to_dense() if is_sparse else column).array.copy()
+        array[rows] = pandas.array(values, dtype.subtype if is_sparse else dtype)
+        self.frame.isetitem(position, pandas.Series(array, column.index, dtype))
+
+    def set_floats(self, position: int, values: np.ndarray) -> None:
+        self.frame.isetitem(position, values)
+
+
+class _Polars(Editor):
+    def column(self, position: int) -> Any:
+        return self.frame.to_series(position)
+
+    def dtype(self, position: int) -> np.dtype:
+        own = self.column(position).dtype
+        numeric = own.is_integer() or own.is_float()
+        return np.dtype(self.column(position).head(0).to_numpy().dtype if numeric else object)
+
+    def cells(self, position: int) -> list[Any]:
+        return list(self.column(position).to_list())
+
+    def put(self, position: int, rows: np.ndarray, values: list[Any]) -> None:
+        polars, column = require("polars", "tables"), self.column(position)
+        if isinstance(column.dtype, polars.Enum) and (
+            new := set(values) - set(column.dtype.categories)
+        ):
+            raise InputError(f"column {column.name!r} is an Enum without the label {new.pop()!r}")
+        order = np.arange(len(column))
+        order[rows] = len(column) + np.arange(len(rows))
+        both = polars.concat([column, polars.Series(column.name, values, column.dtype)])
+        self.frame = self.frame.with_columns(both.gather(order))
+
+    def set_floats(self, position: int, values: np.ndarray) -> None:
+        name = self.frame.columns[position]
+        column = require("polars", "tables").Series(name, values, nan_to_null=True)
+        self.frame = self.frame.with_columns(column)
+
+
+class _Arrow(Editor):
+    def __init__(self, frame: Any) -> None:
+        self.frame, self._arrow = frame, require("pyarrow", "tables")
+        self._names = arrow_names(frame.schema)
+
+    def column(self, position: int) -> Any:
+        return self.frame.column(self._names[position])
+
+    def dtype(self, position: int) -> np.dtype:
+        own, types = self.column(position).type, self._arrow.types
+        numeric = types.is_integer(own) or types.is_floating(own)
+        return np.dtype(own.to_pandas_dtype() if numeric else object)
+
+    def cells(self, position: int) -> list[Any]:
+        return list(self.column(position).to_pylist())
+
+    def decimals(self, position: int) -> int | None:
+        return getattr(self.column(position).type, "scale", super().decimals(position))
+
+    def put_numbers(self, position: int, cells: Cells) -> None:
+        own = self.column(position).type
+        if not self._arrow.types.is_decimal(own):
+            return super().put_numbers(position, cells)
+        most = np.nextafter(10.0 ** (own.precision - own.scale) - 10.0**-own.scale, 0)
+        values = spelled_like(cells.values.clip(-most, most), [Decimal(1).scaleb(-own.scale)])
+        return self.put(position, cells.rows, values)
+
+    def put(self, position: int, rows: np.ndarray, values: list[Any]) -> None:
+        arrow, column = self._arrow, self.column(position)
+        own = column.type
+        if arrow.types.is_null(own):
+            return
+        if arrow.types.is_dictionary(own):
+            new = arrow.array(values).cast(own.value_type).dictionary_encode().cast(own)
+        elif arrow.types.is_string_view(own):  # Arrow cannot take from it.
+            column, new = column.cast(arrow.large_string()), arrow.array(values, "large_string")
+        else:
+            exact = arrow.types.is_integer(own) or arrow.types.is_decimal(own)
+            new = arrow.array(values, own if exact else None).cast(own)
+        order = np.arange(len(column))
+        order[rows] = len(column) + np.arange(len(rows))
+        both = arrow.concat_arrays([*getattr(column, "chunks", [column]), new])
+        self._set(position, both.take(order).cast(own))
+
+    def set_floats(self, position: int, values: np.ndarray) -> None:
+        self._set(position, self._arrow.array(values, from_pandas=True))
+        # pandas keeps its own note of each column's type, and would convert it back.
+        if notes := self.frame.schema.pandas_metadata:
+            for note in notes["columns"]:
+                if note.get("field_name") == self._names[position]:
+                    note |= {"pandas_type": "float64", "numpy_type": "float64", "metadata": None}
+            metadata = self.frame.schema.metadata | {b"pandas": json.dumps(notes)}
+            self.frame = self.frame.replace_schema_metadata(metadata)
+
+    def _set(self, position: int, column: Any) -> None:
+        index = self.frame.schema.get_field_index(self._names[position])
+        field = self.frame.schema.field(index).with_type(column.type)
+        self.frame = self.frame.set_column(index, field, column)
+
+
+def editor(frame: Any) -> Editor:
+    return {"pandas": _Pandas, "polars": _Polars, "pyarrow": _Arrow}[str(frame_library(frame))](
+        frame
+    )
+
+
+def _number(cell: Any) -> float:
+    try:
+        return float({"true": 1, "false": 0}.get(str(cell).strip().lower(), cell))
+    except (TypeError, ValueError):
+        return np.nan
