@@ -1,7 +1,7 @@
 """What release-0.2.zip holds, and how release 0.2 made it. Never make it again with a later one.
 
 With that release on the path, `python tests/legacy/release_0_2.py OUT` writes OUT.zip. It has each
-pickle as NAME.pickle, the files that they read, the stopped fills, and in NAME.npz 0.2's answers.
+pickle as NAME.pickle, the files that they read, the stopped fills, and in a .npz 0.2's answers.
 """
 
 import contextlib
@@ -21,6 +21,8 @@ import zarr
 import distl1
 
 FITS = ("array", "frame", "dataarray", "sparse", "zarr", "csv", "netcdf", "loaded")
+# Each reader leaves other classes in the pickle of a fit.
+FILES = ("a.npy", "a.npz", "a.h5", "a.mat", "a.mtx", "a.parquet", "a.xlsx", "a.tif", "pngs", "days")
 PCAS = ("pca", "pca-auto", "pca-uncentred")
 # Named for the part of the model that 0.2 chose for each. Only a fill has time.
 IMPUTERS = ("plain", "skewed", "similar", "counts", "bounded", "repair")
@@ -33,8 +35,8 @@ STOPPED_FILLS = {
 
 def set_file_times(folder):
     """A fit refuses an input whose time of change is new, and a zip file does not restore that."""
-    for name in ("in.csv", "in.nc"):
-        os.utime(folder / name, (1e9, 1e9))
+    for path in folder.rglob("*"):
+        os.utime(path, (1e9, 1e9))
 
 
 def dump(value, folder, name):
@@ -111,6 +113,37 @@ def _make_fits(folder, rng):
         np.savez(folder / name, X=X, **pca_answers(pca, X))
 
 
+def _make_fits_of_files(folder, rng):
+    import h5py
+    import scipy.io
+    import tifffile
+    from PIL import Image
+
+    cube = (rng.integers(1, 9, (6, 1, 1)) * rng.integers(1, 20, (4, 5))).astype("u1")
+    cube += rng.integers(0, 3, cube.shape, "u1")
+    X = cube.reshape(6, 20).T.astype(float)
+    np.save(folder / "a.npy", X)
+    np.savez_compressed(folder / "a.npz", X=X)
+    with h5py.File(folder / "a.h5", "w") as file:
+        file["X"] = X
+    scipy.io.savemat(folder / "a.mat", {"X": X})
+    scipy.io.mmwrite(folder / "a.mtx", X)
+    pd.DataFrame(X, columns=list("abcdef")).to_parquet(folder / "a.parquet")
+    pd.DataFrame(X, columns=list("abcdef")).to_excel(folder / "a.xlsx", index=False)
+    tifffile.imwrite(folder / "a.tif", cube, photometric="minisblack")
+    for name in ("pngs", "days"):
+        (folder / name).mkdir()
+    for day, picture in zip(pd.date_range("2020", periods=6), cube, strict=True):
+        Image.fromarray(picture).save(folder / f"pngs/{day.day}.png")
+        grid = xr.DataArray(picture[None] * 1.0, {"time": [day]}, ("time", "y", "x"), name="sst")
+        grid.to_netcdf(folder / f"days/{day.day}.nc")
+    set_file_times(folder)
+    for name in FILES:
+        fit = distl1.factorize(folder / name, 1)
+        dump(fit, folder, name)
+        np.savez(folder / f"{name}.answers.npz", residual=np.asarray(fit.residual()))
+
+
 def _make_imputers(folder, rng):
     flat = rng.normal(size=(260, 2)) @ rng.normal(size=(2, 6))
     angles = rng.uniform(0, 2 * np.pi, (260, 1))
@@ -161,6 +194,6 @@ def _make_stopped_fills(folder, rng):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        for make in (_make_fits, _make_imputers, _make_stopped_fills):
+        for make in (_make_fits, _make_fits_of_files, _make_imputers, _make_stopped_fills):
             make(Path(scratch), np.random.default_rng(0))
         shutil.make_archive(sys.argv[1], "zip", scratch)

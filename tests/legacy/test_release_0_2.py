@@ -48,6 +48,12 @@ def test_a_pickled_fit_gives_its_answers_and_can_be_kept_again(folder, name):
     assert saved.summary()["objective"] == fit.summary()["objective"]
 
 
+@pytest.mark.parametrize("name", release_0_2.FILES)
+def test_a_pickled_fit_still_reads_its_file(folder, name):
+    residual = np.asarray(unpickled(folder, name).residual())
+    assert_same({"residual": residual}, stored(folder, f"{name}.answers"))
+
+
 @pytest.mark.parametrize("name", ["frame", "csv"])
 def test_a_pickled_fit_of_a_table_keeps_its_labels(folder, name):
     filled = unpickled(folder, name).impute(labelled=True)
