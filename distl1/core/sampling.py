@@ -48,6 +48,15 @@ def sample_lines(length: int, wanted: float) -> int:
     return max(min(int(np.clip(wanted, *_USUAL_LINES)), _MOST_ENTRIES // length), _FEWEST_LINES)
 
 
+def stratified(size: int, count: int) -> np.ndarray:
+    """One random index from each of `count` equal strata of range(size).
+
+    Unlike an even step, this cannot fall in with a period of the data, such as a picture's width.
+    """
+    edges = np.arange(count + 1) * size // count
+    return np.random.default_rng(0).integers(edges[:-1], edges[1:])
+
+
 def take_sample(
     engine: Engine, side: Side, counted: Counted, observations: int, time: TimeAxis | None
 ) -> Sample:
@@ -64,9 +73,8 @@ def take_sample(
     elif in_runs:
         starts = np.linspace(0, len(pool) - count // _RUNS, _RUNS).astype(int)
         lines = np.unique(starts[:, None] + np.arange(count // _RUNS))
-    else:  # One from each stretch, at random: an even step could meet a picture's width.
-        edges = np.arange(count + 1) * len(pool) // count
-        lines = pool[np.random.default_rng(0).integers(edges[:-1], edges[1:])]
+    else:
+        lines = pool[stratified(len(pool), count)]
     if engine.sparse:
         values, weights = _sparse_sample(engine, side, lines)
     else:
@@ -106,17 +114,18 @@ def _some_observed(panel: Panel, _own: None, _fixed: None) -> _Observed:
     return _Observed(places=places)
 
 
-def _among(panel: Panel, lines: np.ndarray) -> np.ndarray:
+def lines_in(panel: Panel, lines: np.ndarray) -> np.ndarray:
+    """Those of `lines` that the panel holds, as indices into it."""
     return lines[(lines >= panel.start) & (lines < panel.start + len(panel.values))] - panel.start
 
 
 def _take(panel: Panel, _own: None, _fixed: None, lines: np.ndarray) -> _Taken:
-    values = panel.values[here := _among(panel, lines)]
+    values = panel.values[here := lines_in(panel, lines)]
     weights = np.ones_like(values) if panel.weights is None else panel.weights[here]
     return _Taken(values=values.T, weights=weights.T)
 
 
 def _take_entries(panel: Panel, _own: None, _fixed: None, lines: np.ndarray) -> _TakenEntries:
-    taken = panel.values[here := _among(panel, lines)]
+    taken = panel.values[here := lines_in(panel, lines)]
     weights = np.ones_like(taken.data) if panel.weights is None else panel.weights[here].data
     return _TakenEntries(taken.counts, taken.places, taken.data, weights)

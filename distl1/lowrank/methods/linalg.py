@@ -67,6 +67,12 @@ def whitening(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (vectors / roots / lengths).mT, vectors * roots * lengths
 
 
+def leverage_scores(engine: Engine, factor: np.ndarray) -> np.ndarray:
+    """The diagonal of the hat matrix A' (A A')^-1 A, for A = `factor`."""
+    whiten, _ = whitening(gram_matrix(engine, factor))
+    return np.square(whiten @ factor).sum(axis=0)
+
+
 class Balance(NamedTuple):
     """A change of basis for each factor that leaves their product as it is."""
 

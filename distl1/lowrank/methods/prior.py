@@ -23,6 +23,10 @@ class Prior(NamedTuple):
     mean: np.ndarray
     precision: np.ndarray
 
+    def step_precision(self, eps: float, noise: float, norms: np.ndarray) -> np.ndarray:
+        """The precision in the units of an IRLS step, weighted by max(eps, noise)."""
+        return self.precision * np.outer(eps / norms, max(eps, noise) / norms)
+
     @classmethod
     def flat(cls, size: int) -> "Prior":
         return cls(mean=np.zeros(size), precision=np.zeros((size, size)))

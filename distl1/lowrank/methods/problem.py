@@ -18,6 +18,8 @@ from distl1.lowrank.methods.state import Residuals, State
 from distl1.lowrank.methods.survey import Survey
 from distl1.lowrank.methods.tuning import Tuning
 
+OUTLIER_SIGMAS = 5.0
+
 
 class Loss(NamedTuple):
     """Huber's: squared up to the knee and absolute beyond. Without a knee it is L1.
@@ -104,9 +106,11 @@ class Problem:
     @cached_property
     def exact_share(self) -> float:
         """The share of the entries that a fit of this rank can match whatever they are."""
-        d, n = self.survey.lines
-        k = min(self.rank, d, n)
-        return min(1.0, k * (d + n - k) / self.survey.observed)
+        return exact_share(self.survey.lines, self.rank, self.survey.observed)
+
+    def ridges(self, size: int) -> np.ndarray:
+        """The ridge on each of a line's `size` coefficients. Offsets have none."""
+        return self.ridge * (np.arange(size) < self.rank)
 
     def ones(self, side: Side) -> np.ndarray:
         """What the other side's offsets are multiplied by, so that they are in the units of X."""
@@ -135,6 +139,11 @@ class Problem:
         share = min(float(matched), exact_share or self.exact_share)
         return SIGMA_PER_MAD * float(np.quantile(sample, (1 + share) / 2, method="lower"))
 
+    def outlier_threshold(self, sample: np.ndarray, exact_share: float | None = None) -> float:
+        """Five robust standard deviations of a sample of |r|, and at least the rounding error."""
+        rounding = self.survey.rounding(self.survey.magnitude)
+        return max(OUTLIER_SIGMAS * self.noise(sample, exact_share), rounding)
+
     def residuals(self, sample: np.ndarray, exact_share: float | None = None) -> Residuals:
         """The sizes in a sample of |residual|. A larger matrix brings its `exact_share`."""
         if not len(sample):
@@ -146,3 +155,9 @@ class Problem:
             self.tuning.medians_per_quartile * quartile, self.tuning.least_noise * corrected
         )
         return Residuals(median=median, corrected=corrected, noise_bound=bound)
+
+
+def exact_share(shape: tuple[int, int], rank: int, observed: int) -> float:
+    """Degrees of freedom per observation, k (d + n - k) / observed, and at most 1."""
+    k = min(rank, *shape)
+    return min(1.0, k * (sum(shape) - k) / observed)

@@ -14,11 +14,10 @@ from distl1.kernels import tasks
 from distl1.lowrank.factors import Factors, interpolate_steps
 from distl1.lowrank.methods.fitting import method_for
 from distl1.lowrank.methods.prior import Prior, line_distribution
-from distl1.lowrank.methods.problem import Problem
+from distl1.lowrank.methods.problem import OUTLIER_SIGMAS, Problem
 from distl1.lowrank.methods.regression import regress
 from distl1.lowrank.solution import Solution
 
-OUTLIER_SIGMAS = 5.0
 _EPS_STEPS = np.geomspace(1, 1e-12, 64)
 _SWEEPS = 2
 _THIN = 2  # observations for each coefficient, up to which a step leans on its neighbours

@@ -1,5 +1,7 @@
 """Robust regression of each line of a panel on the fixed factor, within one task."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from distl1.core.panels import Panel
@@ -35,8 +37,8 @@ def regress(
     steps = [(eps, np.inf, np.inf) for eps in eps_steps.tolist() if eps > knee]
     if knee:  # A line that is noisier than that gets a knee and a cutoff of its own.
         steps, sweeps = steps + [(knee, loss.cutoff(noise), knee)] * _STEPS_AT_THE_KNEE, 0
-    for eps, cutoff, rescale_above in steps:
-        how = Reweighting(
+    path = (
+        Reweighting(
             eps=eps,
             cutoff=cutoff,
             rescale_above=rescale_above,
@@ -44,14 +46,25 @@ def regress(
             components=components,
             norms=norms,
             ridge=np.minimum(ridge[components] * eps / norms**2, 1e30),
-            precision=prior.precision * np.outer(eps / norms, max(eps, noise) / norms),
+            precision=prior.step_precision(eps, noise, norms),
             mean=prior.mean,
             stride=panel.values.shape[1],
             lowest=lowest,
         )
-        own = tasks.irls_step(panel, own, fixed, how).coefficients
+        for eps, cutoff, rescale_above in steps
+    )
+    own = irls_steps(panel, own, fixed, path)
     weighted = prior._replace(precision=noise * prior.precision)
     options = components, ridge, weighted, np.inf, np.inf, lowest
     for _ in range(sweeps):
         own = tasks.weighted_medians(panel, own, fixed, *options).coefficients
     return tasks.Solved(coefficients=own)
+
+
+def irls_steps(
+    panel: Panel, own: np.ndarray, fixed: np.ndarray, path: Iterable[Reweighting]
+) -> np.ndarray:
+    """The lines' coefficients after one IRLS step under each reweighting in turn."""
+    for how in path:
+        own = tasks.irls_step(panel, own, fixed, how).coefficients
+    return own

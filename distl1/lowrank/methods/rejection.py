@@ -8,7 +8,7 @@ from distl1.core.panels import OTHER, Panel, Side, pieces
 from distl1.kernels import tasks
 from distl1.kernels.irls import leverage
 from distl1.lowrank.factors import Factors
-from distl1.lowrank.methods.linalg import gram_matrix, whitening
+from distl1.lowrank.methods.linalg import leverage_scores
 from distl1.lowrank.methods.prior import Prior
 from distl1.lowrank.methods.problem import Problem
 from distl1.lowrank.methods.regression import regress
@@ -66,6 +66,18 @@ def fit_size(problem: Problem, schedule: Schedule) -> float:
     return math.hypot(*schedule.singular) / math.sqrt(math.prod(problem.survey.lines))
 
 
+def data_size(problem: Problem, schedule: Schedule) -> float:
+    """The larger of the median |x| and the fit's root mean square. Rounding is relative to it."""
+    return max(problem.survey.magnitude, fit_size(problem, schedule))
+
+
+def unusually_many(
+    rejected: np.ndarray, expected: np.ndarray, sigmas: float, slack: int
+) -> np.ndarray:
+    """Which counts lie over `sigmas` Poisson deviations and `slack` above their expectation."""
+    return rejected > expected + sigmas * np.sqrt(expected) + slack
+
+
 def readmit(problem: Problem, schedule: Schedule, factors: Factors, sample: np.ndarray) -> Factors:
     limit, tuning = max(cutoff(problem, schedule), 1e-9 * schedule.scale), problem.tuning
     if limit == np.inf or tuning.readmit_sigmas == np.inf:
@@ -73,7 +85,7 @@ def readmit(problem: Problem, schedule: Schedule, factors: Factors, sample: np.n
     share = float(np.sum(sample > limit)) / max(len(sample), 1)
     halvings = math.ceil(math.log2(schedule.scale / schedule.eps))
     eps_steps = np.geomspace(schedule.scale, schedule.eps, halvings + 2)
-    ridge = problem.ridge * (np.arange(len(factors.rows)) < problem.rank)
+    ridge = problem.ridges(len(factors.rows))
     for side in problem.sides:
         high_leverage_lines = _high_leverage(problem, factors[OTHER[side]])
         options = (
@@ -92,8 +104,7 @@ def readmit(problem: Problem, schedule: Schedule, factors: Factors, sample: np.n
 
 def _high_leverage(problem: Problem, fixed: np.ndarray) -> np.ndarray:
     """The lines of a factor that far more than their share of some direction rests on."""
-    whiten, _ = whitening(gram_matrix(problem.engine, fixed))
-    leverage = np.square(whiten @ fixed).sum(axis=0)
+    leverage = leverage_scores(problem.engine, fixed)
     mean = leverage.sum() / max(np.count_nonzero(leverage), 1)
     return np.flatnonzero(leverage > problem.tuning.high_leverage * mean)
 
@@ -113,8 +124,8 @@ def _solve_again(
 ) -> tasks.Solved:
     length = panel.values.shape[1]
     rejected = tasks.measure(panel, own, fixed, length, limit).beyond
-    expected = share * tasks.count(panel, None, None).observed
-    unusual = rejected > expected + sigmas * np.sqrt(expected) + len(free)
+    observed = tasks.count(panel, None, None).observed
+    unusual = unusually_many(rejected, share * observed, sigmas, len(free))
     if len(high_leverage_lines) > 1:
         only = np.full_like(fixed, np.nan)  # The other entries then count as gaps.
         only[:, high_leverage_lines] = fixed[:, high_leverage_lines]

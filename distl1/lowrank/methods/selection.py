@@ -16,14 +16,13 @@ from distl1.core.panels import OTHER, SIDES, Engine, Side, by_length
 from distl1.core.records import Progress, Snapshot
 from distl1.core.sampling import Sample, sample_lines, sparse_sample_entries, take_sample
 from distl1.core.scaling import Scaling, divided, levels, side_in_mixed_units
-from distl1.core.sparse_lines import observed
 from distl1.kernels import tasks
 from distl1.legacy.formats import chosen_model
 from distl1.lowrank.factors import CENTERED, Factors, interpolate_steps
 from distl1.lowrank.methods.fitting import method_for, states
 from distl1.lowrank.methods.nonnegative import leading_components
 from distl1.lowrank.methods.problem import Problem
-from distl1.lowrank.methods.survey import choose_panels, survey
+from distl1.lowrank.methods.survey import choose_panels, require_observed, survey
 from distl1.lowrank.solution import Solution, Trial
 
 _OBSERVATIONS = 2**19  # in the sample
@@ -90,11 +89,9 @@ def select(
     if rank != "auto" and center != "auto" and scale != "auto":
         return Choice(rank=rank, ridge=settings.ridge, center=center, scale=scale)
     side = by_length(engine.shape)[1]
-    sample = take_sample(
-        engine, side, engine.map(side, tasks.count, None, None), _OBSERVATIONS, time
-    )
-    if not len(observed(sample.values)):
-        survey(engine)  # It says why.
+    counted = engine.map(side, tasks.count, None, None)
+    require_observed(counted.observed)
+    sample = take_sample(engine, side, counted, _OBSERVATIONS, time)
     orient = Orientation(sample.side)
     mixed = side_in_mixed_units(sample.values)
     scale = (mixed and orient(mixed)) if scale == "auto" else scale

@@ -2,18 +2,20 @@
 
 from collections.abc import Generator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from distl1.core.blocks import PerLine
 from distl1.core.geometry import TimeAxis
 from distl1.core.options.model import Settings
-from distl1.core.panels import Engine
+from distl1.core.panels import Engine, Side
 from distl1.core.records import Snapshot
 from distl1.core.scaling import measure_units, scaled
 from distl1.lowrank.factors import CENTERED, Factors
 from distl1.lowrank.methods.fitting import method_for, states
-from distl1.lowrank.methods.problem import Problem
-from distl1.lowrank.methods.projection import OUTLIER_SIGMAS, interpolate_thin_steps
+from distl1.lowrank.methods.problem import OUTLIER_SIGMAS, Problem
+from distl1.lowrank.methods.projection import interpolate_thin_steps
 from distl1.lowrank.methods.selection import Choice, largest_rank, select
 from distl1.lowrank.methods.state import State, from_snapshot, to_snapshot
 from distl1.lowrank.methods.survey import choose_panels, survey
@@ -96,22 +98,42 @@ def _solution(
         scores[side] = objective / np.where(
             surveyed.weights[side] > 0, surveyed.weights[side], np.nan
         )
-    return Solution(
+    return assemble(
+        settings,
+        choice,
+        time,
+        counts=surveyed.counts,
+        scores=scores,
         factors=factors,
-        ridge=problem.ridge,
         objective=float(objective.sum()),
         history=np.array([*state.history[:-1], last.objective.sum()] if state.history else []),
         phases=state.phases,
         converged=state.phase == "done",
-        row_counts=surveyed.counts["rows"],
-        column_counts=surveyed.counts["columns"],
-        row_scores=scores["rows"],
-        column_scores=scores["columns"],
         empty_lines={side: int(np.sum(~seen)) for side, seen in surveyed.seen.items()},
         outlier_threshold=threshold,
         scaling=scaling,
-        time=time.side if time else None,
-        bounds=settings.bounds,
+    )
+
+
+def assemble(
+    settings: Settings,
+    choice: Choice,
+    time: TimeAxis | None,
+    *,
+    counts: dict[Side, PerLine],
+    scores: dict[Side, PerLine],
+    **fitted: Any,
+) -> Solution:
+    """The result of either solver. `fitted` has the other fields of `Solution`."""
+    return Solution(
+        ridge=choice.ridge,
         rank_curve=choice.curve,
         held_out=choice.held_out,
+        bounds=settings.bounds,
+        time=time.side if time else None,
+        row_counts=counts["rows"],
+        column_counts=counts["columns"],
+        row_scores=scores["rows"],
+        column_scores=scores["columns"],
+        **fitted,
     )

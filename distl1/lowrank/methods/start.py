@@ -45,9 +45,14 @@ def offsets_alone(problem: Problem) -> tuple[Factors, Schedule]:
         medians = problem.map(side, tasks.weighted_medians, offsets, *options)
         offsets = offsets.with_side(side, medians.coefficients)
     measured = problem.measure(offsets)
-    sample = measured.sample[measured.sample > 0]
     mean = measured.objective.sum() / problem.survey.weights["rows"].sum()
-    return offsets, Schedule(scale=float(np.median(sample) if len(sample) else mean))
+    return offsets, Schedule(scale=initial_scale(measured.sample, mean))
+
+
+def initial_scale(sample: np.ndarray, mean: float) -> float:
+    """The median of the sampled |r| that are not zero, or the mean |r| if all are."""
+    sizes = sample[sample > 0]
+    return float(np.median(sizes) if len(sizes) else mean)
 
 
 def given_start(problem: Problem, offsets: Factors) -> Factors | None:

@@ -63,8 +63,7 @@ class Survey:
 
 def survey(engine: Engine) -> Survey:
     counted = {side: engine.map(side, tasks.count, None, None) for side in SIDES}
-    if not counted["rows"].observed.any():
-        raise InputError("nothing is observed: every entry is missing or has weight 0")
+    require_observed(counted["rows"].observed)
     stride = stride_for(int(counted["rows"].nonzero.sum()))
     short, long = by_length(engine.shape)
     no_fit = (np.empty((0, len(counted[side].observed))) for side in (long, short))
@@ -76,6 +75,11 @@ def survey(engine: Engine) -> Survey:
         magnitude=float(np.median(sample)) if len(sample) else 0.0,
         precision=float(counted["rows"].precision.max()),
     )
+
+
+def require_observed(counts: np.ndarray) -> None:
+    if not counts.any():
+        raise InputError("nothing is observed: every entry is missing or has weight 0")
 
 
 def stride_for(nonzero: int) -> int:

@@ -48,7 +48,7 @@ class Sweep:
 
     def finish(self, residual: float) -> State:
         problem, survey = self._problem, self._problem.survey
-        size = max(survey.magnitude, rejection.fit_size(problem, self._state.schedule))
+        size = rejection.data_size(problem, self._state.schedule)
         gain = self._gain / (survey.observed * survey.weight_unit)
         phase = "done" if is_negligible(problem, gain, residual, size) else "sweep"
         return self._state.after(self._objective, phase=phase, factors=self.factors, previous=None)
@@ -58,7 +58,7 @@ def sweep_options(
     problem: Problem, state: State, components: np.ndarray, prior: Prior | None
 ) -> tuple[Any, ...]:
     """Those of `tasks.weighted_medians`."""
-    ridge = problem.ridge * (np.arange(len(state.factors.rows)) < problem.rank)
+    ridge = problem.ridges(len(state.factors.rows))
     cutoff = rejection.cutoff(problem, state.schedule)
     rescale_above = rejection.rescale_above(problem, state.schedule)
     return components, ridge, prior, cutoff, rescale_above, problem.method.lowest
@@ -101,9 +101,7 @@ def sweep_prior(problem: Problem, state: State, factors: Factors, side: Side) ->
 def knee_and_cutoff(problem: Problem, schedule: Schedule) -> tuple[float, float] | None:
     """None without a knee or without noise: the loss is then L1."""
     loss, noise = problem.method.loss, SIGMA_PER_MAD * schedule.residuals.noise
-    if loss.final_eps(noise) <= _NO_NOISE * max(
-        problem.survey.magnitude, rejection.fit_size(problem, schedule)
-    ):
+    if loss.final_eps(noise) <= _NO_NOISE * rejection.data_size(problem, schedule):
         return None
     return loss.final_eps(noise), np.inf if schedule.keeps_all else loss.cutoff(noise)
 

@@ -210,7 +210,7 @@ def _stepped(
     equations = across.as_equations(totals.gram / relaxation, totals.gradient, eps)
     move(equations, range(len(counts)), how, factor, movement)
     factor[:, counts == 0] = movement[counts == 0] = 0
-    size = max(sample.survey.magnitude, rejection.fit_size(sample, state.schedule))
+    size = rejection.data_size(sample, state.schedule)
     noise = SIGMA_PER_MAD * problem.residuals(totals.residuals).noise
     rounding = (ROUNDING * size / eps) ** 2 * sample.rank
     squares = relaxation * movement * (how.eps / max(noise, how.eps)) ** 2

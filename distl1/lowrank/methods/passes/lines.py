@@ -17,10 +17,11 @@ from distl1.kernels import tasks
 from distl1.kernels.equations import Reweighting
 from distl1.lowrank.methods import rejection
 from distl1.lowrank.methods.annealing import reweighting
-from distl1.lowrank.methods.linalg import gram_matrix, whitening
+from distl1.lowrank.methods.linalg import leverage_scores
 from distl1.lowrank.methods.passes.problem import LongProblem
 from distl1.lowrank.methods.prior import Prior, line_distribution
-from distl1.lowrank.methods.projection import OUTLIER_SIGMAS
+from distl1.lowrank.methods.problem import OUTLIER_SIGMAS
+from distl1.lowrank.methods.regression import irls_steps
 from distl1.lowrank.methods.state import State
 from distl1.lowrank.methods.sweeps import (
     KNEE,
@@ -70,7 +71,7 @@ class LineSolver:
         sample, side, factors = problem.sample, problem.long, state.factors
         schedule, free, fixed = state.schedule, factors.free(side), factors[problem.short]
         median, seen = schedule.residuals.noise, sample.survey.seen[side]
-        size = max(sample.survey.magnitude, rejection.fit_size(sample, schedule))
+        size = rejection.data_size(sample, schedule)
         eps = max(min(schedule.eps, _ROBUST.headroom * median), median / 2, 1e-16 * size)
         at_knee = knee_and_cutoff(sample, schedule)
         eps, cutoff = at_knee or (eps, rejection.cutoff(sample, replace(schedule, eps=eps)))
@@ -111,8 +112,7 @@ class LineSolver:
         if len(thin := np.flatnonzero(is_thin)):  # They have few entries to spare for rejection.
             own[:, thin] = self._anneal(_lines(panel, thin), np.inf)
         self._reanneal_suspects(panel, solved, observed, is_thin)
-        for eps in self.last_eps:
-            own = tasks.irls_step(panel, own, self.fixed, self._at(eps)).coefficients
+        own = irls_steps(panel, own, self.fixed, map(self._at, self.last_eps))
         if self.sweep:
             own = tasks.weighted_medians(panel, own, self.fixed, *self.sweep).coefficients
         return Solved(coefficients=np.where(observed > 0, own, 0.0), quartiles=quartiles)
@@ -153,8 +153,7 @@ class LineSolver:
         own, quartiles = solved
         first = tasks.measure(panel, own, self.fixed, _UNSAMPLED, self.limit)
         objective, rejected = first.objective, first.beyond
-        expected = self.rejected_share * observed
-        unusual = rejected > expected + _SIGMAS * np.sqrt(expected) + 1
+        unusual = rejection.unusually_many(rejected, self.rejected_share * observed, _SIGMAS, 1)
         if not len(lines := np.flatnonzero(unusual | (is_thin & (rejected > 0)))):
             return
         piece = _lines(panel, lines)
@@ -170,20 +169,18 @@ class LineSolver:
 
     def _anneal(self, panel: Panel, cutoff_in_eps: float) -> np.ndarray:
         """The prior has the weight of the noise, or of eps while that is larger."""
-        own, norms = self._typical(panel), self.how.norms
-        eps = self.scale
+        path, eps = [], self.scale
         while eps > self.how.eps:
             how = self.how._replace(
                 eps=eps,
                 cutoff=cutoff_in_eps * eps,
                 rescale_above=np.inf,
-                precision=self.prior.precision
-                * np.outer(eps / norms, max(eps, self.noise) / norms),
+                precision=self.prior.step_precision(eps, self.noise, self.how.norms),
                 leverage_cap=np.inf,
             )
-            own = tasks.irls_step(panel, own, self.fixed, how).coefficients
+            path.append(how)
             eps *= _SLOWLY if eps > _QUICK_BELOW * self.scale else _QUICKLY
-        return own
+        return irls_steps(panel, self._typical(panel), self.fixed, path)
 
     def _typical(self, panel: Panel) -> np.ndarray:
         return np.repeat(self.typical[:, None], len(panel.values), axis=1)
@@ -201,6 +198,5 @@ def _coarse_places(problem: LongProblem, fixed: np.ndarray) -> np.ndarray | None
     count = math.ceil(_PLACES_PER_UNKNOWN * len(fixed) / problem.census.density)
     if 3 * count > fixed.shape[1]:
         return None
-    whiten, _ = whitening(gram_matrix(problem.sample.engine, fixed))
-    cumulative = np.cumsum(np.square(whiten @ fixed).sum(axis=0))
+    cumulative = np.cumsum(leverage_scores(problem.sample.engine, fixed))
     return np.unique(np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1]))

@@ -13,7 +13,7 @@ from distl1.kernels import across, tasks
 from distl1.kernels.equations import Reweighting
 from distl1.kernels.summaries import Counted
 from distl1.lowrank.methods.passes.sample import Census, SampledLines
-from distl1.lowrank.methods.problem import Problem
+from distl1.lowrank.methods.problem import Problem, exact_share
 from distl1.lowrank.methods.state import Residuals
 from distl1.lowrank.methods.survey import stride_for
 
@@ -52,9 +52,8 @@ class LongProblem:
 
     @cached_property
     def exact_share(self) -> float:
-        d, n = self.census.seen_lines, int(np.count_nonzero(self.census.counts))
-        k = min(self.sample.rank, d, n)
-        return min(1.0, k * (d + n - k) / self.census.observed)
+        shape = self.census.seen_lines, int(np.count_nonzero(self.census.counts))
+        return exact_share(shape, self.sample.rank, self.census.observed)
 
     def residuals(self, sample: np.ndarray) -> Residuals:
         return self.sample.residuals(sample, self.exact_share)

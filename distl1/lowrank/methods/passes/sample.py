@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from distl1.core.blocks import BlockEngine, PassCosts, block_count, block_lines
-from distl1.core.errors import InputError
 from distl1.core.geometry import TimeAxis
 from distl1.core.options.model import Settings
 from distl1.core.panels import Panel, by_length
+from distl1.core.sampling import lines_in, stratified
 from distl1.kernels import across
 from distl1.lowrank.methods.costs import driver_bytes, task_bytes
 from distl1.lowrank.methods.fitting import method_for
 from distl1.lowrank.methods.selection import largest_rank, sample_entries
+from distl1.lowrank.methods.survey import require_observed
 
 _FEWEST_ENTRIES = 2**22  # A smaller matrix is fitted whole in a moment.
 _LEAST_SPACING = 16  # The sample is at most one line in so many, or it would save little.
@@ -91,10 +92,8 @@ class Census(NamedTuple):
 
 def take_census(engine: BlockEngine, count: int) -> Census:
     """The sample has one line from each stretch, at random, so sorted data does it no harm."""
-    edges = np.arange(count + 1) * max(engine.shape) // count
-    census = engine.reduce(_count, None, np.random.default_rng(0).integers(edges[:-1], edges[1:]))
-    if not census.observed:
-        raise InputError("nothing is observed: every entry is missing or has weight 0")
+    census = engine.reduce(_count, None, stratified(max(engine.shape), count))
+    require_observed(census.counts)
     return census
 
 
@@ -113,13 +112,8 @@ def uniform_hash(lines: np.ndarray) -> np.ndarray:
     return lines.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) / 2.0**64
 
 
-def _within(panel: Panel, lines: np.ndarray) -> np.ndarray:
-    first, last = np.searchsorted(lines, [panel.start, panel.start + len(panel.values)])
-    return lines[first:last] - panel.start
-
-
 def _take(panel: Panel, _own: None, lines: np.ndarray) -> SampledLines:
-    return SampledLines.of(panel, _within(panel, lines))
+    return SampledLines.of(panel, lines_in(panel, lines))
 
 
 def _count(panel: Panel, _own: None, lines: np.ndarray) -> Census:
@@ -139,7 +133,7 @@ def _cover(
 ) -> SampledLines:
     drawn = uniform_hash(panel.start + np.arange(len(panel.values)))[:, None] < chances
     wanted = (drawn & ~np.isnan(panel.values[:, rare])).any(axis=1)
-    wanted[_within(panel, taken)] = False
+    wanted[lines_in(panel, taken)] = False
     return SampledLines.of(panel, np.flatnonzero(wanted))
 
 

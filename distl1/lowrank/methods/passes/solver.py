@@ -30,10 +30,10 @@ from distl1.lowrank.methods.passes.sample import (
     take,
     with_rare_lines_covered,
 )
-from distl1.lowrank.methods.problem import Problem
-from distl1.lowrank.methods.projection import OUTLIER_SIGMAS, interpolate_thin_steps
+from distl1.lowrank.methods.problem import OUTLIER_SIGMAS, Problem
+from distl1.lowrank.methods.projection import interpolate_thin_steps
 from distl1.lowrank.methods.selection import Choice
-from distl1.lowrank.methods.solver import choose
+from distl1.lowrank.methods.solver import assemble, choose
 from distl1.lowrank.methods.state import Schedule, State, from_snapshot, to_snapshot
 from distl1.lowrank.methods.survey import survey
 from distl1.lowrank.methods.sweeps import is_negligible
@@ -160,7 +160,7 @@ def _random_start(problem: LongProblem) -> PassState:
 def _sweep(problem: LongProblem, current: PassState) -> PassState:
     sample, state, before = problem.sample, current.state, current.totals
     assert before is not None and sample.method.order is not None
-    size = max(sample.survey.magnitude, rejection.fit_size(sample, state.schedule))
+    size = rejection.data_size(sample, state.schedule)
     lengths = np.sqrt(np.maximum(before.outer.diagonal() / problem.census.seen_lines, 1e-300))
     fixed, k = state.factors[problem.short], sample.rank
     sweep = sweeps.BlockSweep(problem, k, fixed, current.own, (size or 1.0) / lengths)
@@ -282,8 +282,7 @@ def _solution(
     state, own, totals = current.state, current.own, current.totals
     assert totals is not None
     factors, size = state.factors, len(state.factors.rows)
-    noise = sample.noise(totals.residuals, problem.exact_share)
-    threshold = max(OUTLIER_SIGMAS * noise, sample.survey.rounding(sample.survey.magnitude))
+    threshold = sample.outlier_threshold(totals.residuals, problem.exact_share)
     if time:
         if not sample.method.anneals:  # Then the sample's lines were never fitted by themselves.
             factors = factors.with_side(long, own[:size, problem.taken.lines])
@@ -302,27 +301,23 @@ def _solution(
     counts = {long: mapped(_counts, own), short: census.counts}
     weights = np.where(census.weights > 0, census.weights, np.nan)
     scores = {long: mapped(itemgetter(SCORE_ROW), own), short: totals.objective / weights}
-    return Solution(
+    return assemble(
+        settings,
+        choice,
+        time,
         factors=Factors(rows=found["rows"], columns=found["columns"], centered=factors.centered),
-        ridge=choice.ridge,
         objective=float(totals.objective.sum()),
         history=np.array(state.history),
         phases=state.phases,
         converged=current.stage == "done",
-        row_counts=counts["rows"],
-        column_counts=counts["columns"],
-        row_scores=scores["rows"],
-        column_scores=scores["columns"],
+        counts=counts,
+        scores=scores,
         empty_lines={
             long: max(problem.engine.shape) - census.seen_lines,
             short: int(np.sum(census.counts == 0)),
         },
         outlier_threshold=threshold,
         scaling=sample.scaling,
-        time=time.side if time else None,
-        bounds=settings.bounds,
-        rank_curve=choice.curve,
-        held_out=choice.held_out,
     )
 
 

@@ -12,7 +12,7 @@ from distl1.kernels.knots import COUNT, GREATEST, LEAST, MASS, Brackets, Knots
 from distl1.kernels.median import AGREEMENT
 from distl1.lowrank.methods.divide_and_conquer import RandomFactors
 from distl1.lowrank.methods.passes.problem import COUNT_ROW, LongProblem, Totals, score
-from distl1.lowrank.methods.start import offsets_of_zero
+from distl1.lowrank.methods.start import initial_scale, offsets_of_zero
 
 Step = tuple[Any, ...]  # the options of `tasks.weighted_medians`
 
@@ -95,9 +95,8 @@ def random_start(problem: LongProblem) -> tuple[np.ndarray, PerLine, Totals, flo
     for side in (side for side in (short, long) if side in sample.centered):
         sweep.minimise(side, offsets.free(side))
     totals, own = sweep.scored()
-    sizes = totals.residuals[totals.residuals > 0]
     mean = totals.objective.sum() / problem.census.weights.sum()
-    scale = float(np.median(sizes) if len(sizes) else mean)
+    scale = initial_scale(totals.residuals, mean)
     draw, counts = RandomFactors.of(sample, problem.engine.shape, scale), problem.census.counts
     fixed = np.vstack([draw.lines(short, 0, len(counts)) * (counts > 0), sweep.fixed])
     totals, own = problem.update(_with_drawn_lines, own, fixed, problem.stride, draw)
