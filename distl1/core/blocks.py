@@ -103,7 +103,7 @@ class PassCosts(NamedTuple):
 
 
 class Summary(Protocol):
-    """What a kernel says of a block. Its size does not grow with the lines that it covers."""
+    """A kernel's summary of a block. Its size does not grow with the number of lines."""
 
     def merged(self, later: Self) -> Self: ...
 

@@ -1,7 +1,7 @@
-"""Hide entries in the shape of the real gaps, and score predictions on them.
+"""Hold out entries in the shape of the real gaps, and score predictions on them.
 
-Scattered cells would choose the wrong model for clouds and outages. The real pattern of gaps, moved
-along time or else along the long side, keeps their runs and their patches.
+Hiding scattered cells would choose the wrong model for clouds and outages. Shifting the real
+pattern of gaps, along time or else along the long side, keeps its runs and patches.
 """
 
 from collections.abc import Callable
@@ -15,13 +15,13 @@ from distl1.core.scaling import levels, medians
 from distl1.core.sparse_lines import SparseLines
 
 _SHARE = 0.12  # of the observed entries
-_MOST_OF_A_LINE = 0.3  # of one on the short side, beyond which no further gaps are added
+_MOST_OF_A_LINE = 0.3  # of a short-side line: no more of it is hidden
 _SHIFTS = 12
 _STRETCHES = 24  # of the long side: within one, a run of gaps is hidden whole or not at all
-_ENOUGH = 1500  # hidden entries, up to which scattered cells make up for too few real gaps
+_ENOUGH = 1500  # with fewer hidden entries than this, scattered cells are added
 _GROUPS = 64
 _STANDARD_ERRORS = 1.0
-_WORST_MISS = 100.0  # typical deviations: a hidden outlier counts no more than this
+_WORST_MISS = 100.0  # MADs: the cap on one entry's error, since it may be an outlier
 
 
 def hide_like_gaps(observed: np.ndarray, axis: int, random: np.random.Generator) -> np.ndarray:
@@ -36,7 +36,7 @@ def hide_like_gaps(observed: np.ndarray, axis: int, random: np.random.Generator)
         covered = np.roll(~observed, shift, axis=axis) & observed & ~hidden
         covered &= hidden.sum(axis=0) < _MOST_OF_A_LINE * observed.sum(axis=0)
         draws = random.random((_STRETCHES, length))
-        if axis:  # A day takes another day's clouds whole.
+        if axis:  # A time step gets all of another step's gaps.
             draws[:] = draws[0]
         else:  # Gaps that come together across a line stay together.
             draws[::2] = draws[::2, :1]
@@ -53,7 +53,10 @@ def _worst_misses(lines: np.ndarray) -> np.ndarray:
 
 
 def beats(misses: np.ndarray, others: np.ndarray, groups: np.ndarray, margin: float) -> bool:
-    """Better by more than chance and the margin. Pairing cancels the hidden outliers."""
+    """Whether the mean gain exceeds one standard error plus the margin.
+
+    The errors are paired, which cancels hidden outliers. The standard error comes from `groups`.
+    """
     gains = np.bincount(groups, others - misses) / len(misses)
     largest = np.abs(gains).max() or 1.0
     standard_error = largest * np.std(gains / largest) * np.sqrt(len(gains))
@@ -108,11 +111,12 @@ class HeldOut:
         return np.nan_to_num(self.at_hidden(filled), nan=np.nanmedian(self.training))
 
     def misses(self, predicted: np.ndarray) -> np.ndarray:
+        """The absolute errors of a prediction, capped at `worst_miss`."""
         return np.minimum(abs(predicted - self.truth), self.worst_miss)
 
     @property
     def groups(self) -> np.ndarray:
-        """Neighbouring entries err together, so chance is judged from groups of lines."""
+        """Groups of neighbouring lines for the standard error, as their errors are correlated."""
         return self.lines * _GROUPS // len(self.training)
 
 
@@ -121,7 +125,7 @@ class _SparseHeldOut(HeldOut):
 
     @classmethod
     def scattered(cls, values: SparseLines, seed: int, time_axis: int | None) -> HeldOut:
-        """Gaps that make up nearly all of a matrix have no shape to copy."""
+        """Hide entries at random: if nearly everything is missing, the gaps have no shape to copy."""
         hidden = np.random.default_rng(seed).random(values.size) < _SHARE
         indices = values.lines, values.places
         for axis in {0, 1} - {time_axis}:

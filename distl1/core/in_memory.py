@@ -1,4 +1,4 @@
-"""The plainest engine, for a matrix that a method holds itself, such as a sample."""
+"""The simplest engine, for a matrix in memory, such as a sample."""
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise

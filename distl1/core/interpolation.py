@@ -15,7 +15,10 @@ def nearest_observed(observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def interpolate(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Each column, linearly in `positions`, and level beyond its ends. An empty one stays NaN."""
+    """Interpolate each column linearly in `positions`, and constantly beyond its ends.
+
+    An empty column stays NaN.
+    """
     order = np.argsort(positions, kind="stable")
     values, times = values[order], positions[order]
     before, after = nearest_observed(~np.isnan(values))

@@ -120,7 +120,7 @@ class Engine(Threaded, Protocol):
 
     @property
     def sparse(self) -> bool:
-        """Whether its panels are."""
+        """Whether its panels are sparse."""
         ...
 
     def compress(self) -> None:

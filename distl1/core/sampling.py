@@ -60,7 +60,7 @@ def stratified(size: int, count: int) -> np.ndarray:
 def take_sample(
     engine: Engine, side: Side, counted: Counted, observations: int, time: TimeAxis | None
 ) -> Sample:
-    """Lines from all over the matrix that hold about so many observations, or all of them."""
+    """A sample of lines with about this many observations, or all lines if there are fewer."""
     length = engine.shape[side == "rows"]
     in_runs = time is not None and time.side == side
     pool = np.flatnonzero((counted.observed > 0) | in_runs)
@@ -86,7 +86,7 @@ def take_sample(
 def _dense_sample(
     engine: Engine, side: Side, lines: np.ndarray, pool: int, most: int
 ) -> tuple[np.ndarray, Any, Any]:
-    """With further lines, up to about `most`, that show the rare lines of the other side."""
+    """Take the lines, and up to about `most` to cover rarely observed lines of the other side."""
     taken = engine.map(side, _take, None, None, lines)
     rare = (~np.isnan(taken.values)).sum(axis=1) < _COVER
     if len(lines) < pool and rare.any():

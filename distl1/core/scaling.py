@@ -28,12 +28,12 @@ class Levels(NamedTuple):
     observed: np.ndarray
 
     def has_spread(self) -> np.ndarray:
-        """The lines that show enough of their spread. One corner of a picture does not."""
+        """The lines with enough observations to estimate their spread."""
         fewest = np.clip(2 * self.observed.max() // 3, 3, _FEWEST_FOR_SPREAD)
         return (self.observed >= max(fewest, np.median(self.observed) / 4)) & (self.spread > 0)
 
     def units(self) -> np.ndarray:
-        """A positive unit for each line. One that shows too little of its spread borrows it."""
+        """Each line's spread, or an estimate from the other lines if it has too few observations."""
         size, spread = np.nan_to_num(abs(self.median)), np.nan_to_num(self.spread)
         known = self.has_spread()
         sized = known & (size > 0)
@@ -43,7 +43,7 @@ class Levels(NamedTuple):
         return np.where(units > 0, units, np.median(units[units > 0]) if units.any() else 1.0)
 
     def unevenness(self) -> float:
-        """How many times the larger lines' spread is the smaller lines'."""
+        """The ratio between the upper and the lower decile of the lines' spreads."""
         spread = self.spread[self.has_spread()]
         if len(spread) < 2:
             return 1.0
@@ -55,14 +55,14 @@ class Levels(NamedTuple):
 
 
 def medians(values: np.ndarray) -> np.ndarray:
-    """Of each row, without its NaN. Several times as fast as `np.nanmedian`."""
+    """The median of each row, ignoring NaN. Several times as fast as `np.nanmedian`."""
     ordered, count = np.sort(values, axis=1), (~np.isnan(values)).sum(axis=1)
     lines = np.arange(len(values))
     return ordered[lines, (count - 1) // 2] / 2 + ordered[lines, count // 2].astype(float) / 2
 
 
 def levels(values: np.ndarray | SparseLines) -> Levels:
-    """Of each row."""
+    """The median, the spread and the count of each row."""
     if isinstance(values, SparseLines):
         groups = [(lines, levels(block)) for lines, block in values.padded()]
         order = np.argsort(np.concatenate([lines for lines, _ in groups]))
@@ -78,7 +78,7 @@ def panel_levels(panel: Panel, _own: None, _fixed: None) -> Levels:
 
 
 def side_in_mixed_units(values: np.ndarray | SparseLines) -> Side | None:
-    """The side whose lines differ so much in spread that the small ones would have no say."""
+    """The side whose lines differ so much in spread that a fit would ignore the small ones."""
     unevenness = levels(values).unevenness(), levels(values.T).unevenness()
     return SIDES[int(np.argmax(unevenness))] if max(unevenness) > _MIXED_UNITS else None
 
@@ -129,7 +129,7 @@ class _Scaled:
         fixed: np.ndarray | None,
         *options: Any,
     ) -> Named:
-        """The units travel as a last row of the factor on their side."""
+        """The units are sent as an extra row of the factor on their side."""
         own_units = side == self.scaling.side
         carrier, units = own if own_units else fixed, self.scaling.units[None]
         stacked = units if carrier is None else np.vstack([carrier, units])

@@ -131,9 +131,9 @@ class SparseLines:
         return block
 
     def padded(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Groups of lines, each with their entries as the rows of an array that NaN fills up.
+        """Groups of lines, each with their entries as the rows of an array that is padded with NaN.
 
-        A row's width depends on its own line alone, and is less than twice what that needs.
+        A row's width depends on its own line alone, and is less than twice that line's count.
         """
         widths = 2 ** np.ceil(np.log2(np.maximum(self.counts, 1))).astype(np.int64)
         for width in np.unique(widths):

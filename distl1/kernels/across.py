@@ -1,4 +1,4 @@
-"""Sums across the lines of a block: one for each *place* along them, a line of the other side."""
+"""Sums across the lines of a block, for each *place*: an index along those lines."""
 
 from typing import NamedTuple
 
@@ -105,9 +105,9 @@ def sums(
         n, at = min(batch, lines - top), slice(top, top + batch)
         taken = _weigh(*arrays, top, n, stride, *weighting, w, wz, *out[:3], taken)
         if step:
-            pulled = q[:, at] * kept[at]
-            out.gram[:] += (pulled[first] * q[second, at]).astype(np.float32) @ w[:n]
-            out.gradient[:] += pulled.astype(np.float32) @ wz[:n]
+            capped = q[:, at] * kept[at]
+            out.gram[:] += (capped[first] * q[second, at]).astype(np.float32) @ w[:n]
+            out.gradient[:] += capped.astype(np.float32) @ wz[:n]
     return out._replace(sample=out.sample[:taken].copy())
 
 
@@ -140,7 +140,8 @@ def _weigh(
         for i in range(len(given)):
             given[i] = weights[line, i]
         fill_residual(r, values[line], c, fixed, 0)
-        # Apart: beside a store, the order of a sum would depend on where the arrays lie in memory.
+        # A loop of its own: in one that also stores, the order of the sum would depend on memory
+        # addresses.
         line_objective[line] = absolute_sum(r, given)
         if len(given):
             for i in range(length):
@@ -152,10 +153,10 @@ def _weigh(
         if len(w):
             for i in range(length):
                 r[i] *= per_eps[i]
-            weight, pull = w[line - top], wz[line - top]
-            reweight(weight, pull, r, given, 1.0, eps_over_cutoff, weight_unit)
+            weight, weighted = w[line - top], wz[line - top]
+            reweight(weight, weighted, r, given, 1.0, eps_over_cutoff, weight_unit)
             for i in range(length):
-                pull[i] *= weight[i]
+                weighted[i] *= weight[i]
     return taken
 
 

@@ -1,6 +1,6 @@
-"""What the sparse kernels share: they gather a line's part of the fixed factor into a buffer.
+"""Helpers of the sparse kernels, which gather a line's part of the fixed factor into a buffer.
 
-With that in the place of the whole factor, a sparse line is a dense one without gaps.
+With that buffer as its factor, a sparse line can be treated as a dense line without gaps.
 """
 
 import numpy as np
@@ -9,13 +9,13 @@ from numpy.lib.stride_tricks import as_strided
 from distl1.core.sparse_lines import SparseLines
 from distl1.kernels.jit import frozen, inner
 from distl1.kernels.residual import (
-    CLEAR_LEAD,
+    ENOUGH_EVIDENCE,
     FEWEST_PROBES,
     PROBES,
+    evidence_of,
     probed_segment,
     scale_of,
     scramble,
-    vote,
 )
 
 # A panel's starts, places, values and weights. Empty weights stand for ones.
@@ -40,18 +40,18 @@ def table_of(fixed: np.ndarray) -> Table:
 
 
 @inner
-def gather(near: np.ndarray, table: Table, places: np.ndarray) -> None:
-    """near[:, :len(places)] = fixed[:, places]"""
+def gather(gathered: np.ndarray, table: Table, places: np.ndarray) -> None:
+    """gathered[:, :len(places)] = fixed[:, places]"""
     numbers, pitch, _ = table
-    k = len(near)
+    k = len(gathered)
     for j in range(0, k - 3, 4):
-        a, b, c, d = near[j], near[j + 1], near[j + 2], near[j + 3]
+        a, b, c, d = gathered[j], gathered[j + 1], gathered[j + 2], gathered[j + 3]
         for i in range(len(places)):
             four = numbers[np.uint64(places[i] * pitch + j) :]
             a[i], b[i], c[i], d[i] = four[0], four[1], four[2], four[3]
     for j in range(k - k % 4, k):
         for i in range(len(places)):
-            near[j, i] = numbers[np.uint64(places[i] * pitch + j)]
+            gathered[j, i] = numbers[np.uint64(places[i] * pitch + j)]
 
 
 @inner
@@ -75,13 +75,13 @@ def take_sample(
 
 @inner
 def sample_shift(line: int, stride: int) -> int:
-    """What makes the sampled places of a line multiples of the stride."""
+    """The offset that makes a line's sampled indices multiples of the stride."""
     return stride - scramble(line) % stride
 
 
 @inner
 def is_multiple(number: int, stride: int) -> bool:
-    """Below 2^32, and with no division that a loop would repeat (Lemire, Kaser and Kurz, 2019)."""
+    """number % stride == 0, below 2^32, without a division in the loop (Lemire et al., 2019)."""
     below = np.uint64(2**64 - 1) // np.uint64(stride)
     return np.uint64(number) * (below + np.uint64(1)) <= below  # type: ignore[return-value]
 
@@ -99,7 +99,7 @@ def line_scale(
     numbers, pitch, length = table
     if len(x) < FEWEST_PROBES or rescale_above == np.inf:
         return 1.0
-    taken = lead = end = 0
+    taken = evidence = end = 0
     for segment in range(places[0] * PROBES // length, PROBES):
         if end == len(x) or taken + len(x) - end < FEWEST_PROBES:
             break
@@ -116,7 +116,7 @@ def line_scale(
             r -= coefficients[j] * numbers[places[i] * pitch + j]
         probes[taken] = abs(r)
         taken += 1
-        lead += vote(r, rescale_above)
-        if lead >= CLEAR_LEAD:
+        evidence += evidence_of(r, rescale_above)
+        if evidence >= ENOUGH_EVIDENCE:
             return 1.0
     return scale_of(probes[:taken], rescale_above)

@@ -12,8 +12,8 @@ LANES = 32
 _ZERO = np.float32(0)
 _Row = tuple[np.float32, np.float32, np.float32, np.float32]
 
-# Sums over a tile are float32, so directions flatter than this are noise. Damping them slows a
-# step and does not move the point at which the steps end.
+# Sums over a tile are float32, so smaller eigenvalues than this are rounding error. Damping slows a
+# step, but does not change the fixed point.
 _DAMPING = 1e-6
 
 
@@ -30,9 +30,9 @@ def accumulate(
     """Add (q w) q' to a lane's lower triangle and (q w) z to its gradient. `wq` is workspace."""
     n = len(w)
     for a in range(0, len(q), 4):
-        block, pulls = _diagonal_block(q[a : a + 4], w, z, wq)
+        block, gradients = _diagonal_block(q[a : a + 4], w, z, wq)
         for i in range(4):
-            gradient[a + i, lane] += pulls[i]
+            gradient[a + i, lane] += gradients[i]
             for j in range(i + 1):
                 gram[a + i, a + j, lane] += block[i][j]
         for b in range(0, a, 4):

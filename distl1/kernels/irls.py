@@ -27,10 +27,11 @@ class Stepped(NamedTuple):
     objective: np.ndarray  # sum W |r| of each line, before the step
     movement: np.ndarray  # the step's weighted sum of squares, in units of eps
     sample: np.ndarray  # of |r| before the step, as `take_sample` gives it
-    line_eps: np.ndarray  # above `eps` for a line that is judged on a scale of its own
+    line_eps: np.ndarray  # above `eps` for a line that `line_scale` has rescaled
 
 
 def leverage(fixed: np.ndarray) -> np.ndarray:
+    """The norm of each line of the fixed factor. Its entries' influence is proportional to it."""
     return np.sqrt(np.einsum("ij,ij->j", fixed, fixed))
 
 
@@ -175,7 +176,7 @@ def _observed_share(x: np.ndarray, enough: float) -> float:
 def fill_leverage_weights(
     kept: np.ndarray, fixed: np.ndarray, at: int, leverage_cap: float, work: np.ndarray
 ) -> None:
-    """The share of its weight that each entry from `at` keeps, given its `leverage`."""
+    """min(1, leverage_cap / leverage), the factor on the weight of each entry from `at`."""
     n, unit = len(kept), 1 / leverage_cap
     for i in range(n):
         work[i] = 0.0
@@ -197,7 +198,7 @@ def reweight(
     eps_over_cutoff: float,
     weight_unit: float,
 ) -> None:
-    """Fill in the weights and the residuals in units of eps, both within float32's range."""
+    """z = r / eps and w = W / max(|z|, 1) / (1 + (r / cutoff)^2), within the range of float32."""
     unit, closeness = 1 / eps, np.float32(eps_over_cutoff)
     largest, smallest = np.float32(1e18), np.float32(1e-24)
     for i in range(len(w)):  # apart, or the next loop would run at float64's vector length

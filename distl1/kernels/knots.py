@@ -1,7 +1,7 @@
-"""A block's part in the weighted medians of lines that cross it, which no task holds whole.
+"""A block's contribution to the weighted medians of lines that cross all blocks.
 
-For one component, an entry has the *knot* r / u and the *mass* w |u|. Each crossing line has a
-bracket, and the block either counts the knots inside it into bins or lists them.
+For one component u, an entry has the *knot* (breakpoint) r / u and the *mass* w |u|. Each crossing
+line has a bracket, and the block either makes a histogram of the knots inside it or lists them.
 """
 
 from typing import NamedTuple

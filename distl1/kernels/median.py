@@ -1,9 +1,12 @@
 """The closed form: each scalar of a factor is a weighted median, found without sorting.
 
-The search is for the step s from the current value, which minimises
-sum w |r - u s| plus a quadratic penalty in s. The slope of that sum rises by 2 w |u| at each knot
-r / u. One pass gives the slope at 0, another flags the knots in a bracket on the downhill side,
-and a selection among those few finds where the slope changes sign.
+The step s from the current value minimises
+
+    sum_i w_i |r_i - u_i s| + slope s + curvature s^2 / 2
+
+The derivative of this sum rises by 2 w |u| at each *knot* (breakpoint) r / u, and w |u| is the
+knot's *mass*. One pass gives the derivative at 0, another flags the knots in a bracket on the
+downhill side, and a quickselect among those few finds where the derivative changes sign.
 """
 
 from collections.abc import Callable
@@ -16,7 +19,9 @@ from distl1.kernels.residual import PROBES, absolute_sum, fill_residual, line_sc
 
 _BRACKET_TRIES = 14
 _FEW_KNOTS = 32
-AGREEMENT = 1e-9  # beyond this, a step is so short that a small u magnifies the rounding in e
+# E / u replaces value + step only if they agree to this share of the step. Otherwise a small u has
+# magnified the rounding in e.
+AGREEMENT = 1e-9
 
 # The components to fit, the ridge, the prior's mean and precision, and the lowest value.
 Model = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]
@@ -25,8 +30,9 @@ Model = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]
 class Swept(NamedTuple):
     coefficients: np.ndarray  # components x lines
     objective: np.ndarray  # sum w |r| of each line, afterwards
-    gain: np.ndarray  # by how much the kept entries and the penalty together have fallen
-    spread: np.ndarray  # the typical |r| among those, beforehand
+    # The decrease in the penalty plus the loss of the entries that are not rejected.
+    gain: np.ndarray
+    spread: np.ndarray  # the typical |r| of those entries, before the sweep
 
 
 def sweep(
@@ -117,6 +123,7 @@ def workspace(length: int) -> tuple[np.ndarray, ...]:
 
 @inner
 def fill_energy(energy: np.ndarray, fixed: np.ndarray, components: np.ndarray, length: int) -> None:
+    """The squared norm of each of the `components` of the fixed factor."""
     for j in components:
         total = 0.0
         for i in range(length):
@@ -148,7 +155,7 @@ def sweep_line(
     for i in range(length):
         before[i] = abs(r[i])
     spread = first_spread = _typical_size(r)
-    relief = 0.0
+    penalty_gain = 0.0
     for a, j in enumerate(components):
         u, slope = fixed[j], ridge[j] * c[j]
         for b, other in enumerate(components):
@@ -161,7 +168,7 @@ def sweep_line(
             step, place = lowest - c[j], -1
         if step == 0:
             continue
-        relief -= step * (slope + curvature * step / 2)
+        penalty_gain -= step * (slope + curvature * step / 2)
         value = c[j] + step
         if place >= 0:  # e / u itself: the sum above loses digits after a long step
             e = np.float64(x[place])
@@ -172,14 +179,14 @@ def sweep_line(
         c[j] = max(value, lowest)
         for i in range(length):
             r[i] -= step * u[i]
-    gain = _gain(before, r, w) + relief
+    gain = _gain(before, r, w) + penalty_gain
     fill_residual(r, x, c, fixed, 0)
     return absolute_sum(r, w), gain, first_spread
 
 
 @inner
 def _gain(before: np.ndarray, r: np.ndarray, w: np.ndarray) -> float:
-    """Subtracts entry by entry: two sums would lose the difference to their outliers."""
+    """The decrease in sum w |r|, entry by entry: outliers would swamp a difference of two sums."""
     total = 0.0
     weighted = len(w) > 0
     for i in range(len(r)):
@@ -219,8 +226,8 @@ def _best_step(
 
     A bracket of width b is expected to raise the slope by b * energy / spread.
     """
-    pull, tied = _pull(r, u, w)
-    slope = penalty_slope - pull
+    signed, tied = _signed_mass(r, u, w)
+    slope = penalty_slope - signed
     if slope + tied < 0:
         direction, need = 1.0, -(slope + tied)
     elif slope - tied >= 0:
@@ -272,20 +279,20 @@ def _best_step(
 
 
 @inner
-def _pull(r: np.ndarray, u: np.ndarray, w: np.ndarray) -> tuple[float, float]:
-    """The mass of the knots above zero less that below, and the mass at zero. NaN has none."""
-    pull = tied = 0.0
+def _signed_mass(r: np.ndarray, u: np.ndarray, w: np.ndarray) -> tuple[float, float]:
+    """sum w u sign(r), and the mass of the knots at zero. Gaps count for neither."""
+    signed = tied = 0.0
     if len(w):
         for i in range(len(r)):
             wu = w[i] * u[i]
-            pull += (wu if r[i] > 0 else 0.0) - (wu if r[i] < 0 else 0.0)
+            signed += (wu if r[i] > 0 else 0.0) - (wu if r[i] < 0 else 0.0)
             tied += abs(wu) if r[i] == 0 else 0.0
     else:
         for i in range(len(r)):
             ui = u[i]
-            pull += (ui if r[i] > 0 else 0.0) - (ui if r[i] < 0 else 0.0)
+            signed += (ui if r[i] > 0 else 0.0) - (ui if r[i] < 0 else 0.0)
             tied += abs(ui) if r[i] == 0 else 0.0
-    return pull, tied
+    return signed, tied
 
 
 @inner

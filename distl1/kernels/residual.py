@@ -6,7 +6,7 @@ from distl1.kernels.jit import inner
 
 PROBES = 32
 FEWEST_PROBES = 8
-CLEAR_LEAD = 8
+ENOUGH_EVIDENCE = 8
 
 
 @inner
@@ -64,7 +64,7 @@ def take_sample(
 ) -> int:
     """Append |r| at every `stride`-th entry from `first`, and return the new count.
 
-    Zeros of x are passed over: a fit of zero explains them, which says nothing about the rest.
+    Zeros of x are skipped: a fit of zero matches them, so they would understate the noise.
     """
     for i in range(first, len(x), stride):
         size = abs(residual[i])
@@ -82,14 +82,14 @@ def line_scale(
     rescale_above: float,
     probes: np.ndarray,
 ) -> float:
-    """The factor on a line's thresholds: 1, unless 3/4 of its residuals exceed `rescale_above`.
+    """The factor on a line's eps and cutoff: 1, unless 3/4 of its |r| exceed `rescale_above`.
 
-    Such a line is not full of outliers: it is on a larger scale, or has yet to be fitted. A few
-    scattered probes decide; a line too sparse to tell gets 1.
+    Such a line is on a larger scale or not yet fitted, rather than full of outliers. The decision
+    is made on one residual (a *probe*) from each of `PROBES` segments. A line with too few gets 1.
     """
     if len(x) < FEWEST_PROBES or rescale_above == np.inf:
         return 1.0
-    taken = lead = 0
+    taken = evidence = 0
     for segment in range(PROBES):
         low, first, high = probed_segment(segment, len(x))
         for place in range(first, first + high - low):
@@ -100,30 +100,30 @@ def line_scale(
                     r -= coefficients[j] * fixed[j, i]
                 probes[taken] = abs(r)
                 taken += 1
-                lead += vote(r, rescale_above)
+                evidence += evidence_of(r, rescale_above)
                 break
-        if lead >= CLEAR_LEAD:
+        if evidence >= ENOUGH_EVIDENCE:
             return 1.0
     return scale_of(probes[:taken], rescale_above)
 
 
 @inner
 def probed_segment(segment: int, length: int) -> tuple[int, int, int]:
-    """Its start, the place from which the next observed entry is its probe, and its end."""
+    """A segment's start, the index from which to look for an observed entry, and its end."""
     low, high = segment * length // PROBES, (segment + 1) * length // PROBES
     # At even steps, the probes of a picture could all fall into one of its columns.
     return low, low + ((scramble(segment) * (high - low)) >> 31), high
 
 
 @inner
-def vote(residual: float, rescale_above: float) -> int:
-    """What a probe adds to the lead of the small residuals."""
+def evidence_of(residual: float, rescale_above: float) -> int:
+    """A probe's term in a sequential test, whose sum has mean 0 if 1/4 of the |r| are small."""
     return 3 if abs(residual) <= rescale_above else -1
 
 
 @inner
 def scale_of(probes: np.ndarray, rescale_above: float) -> float:
-    """From the lower quartile of the probes."""
+    """max(1, 4 q / rescale_above - 3), where q is the lower quartile of the probes."""
     taken = len(probes)
     if taken < FEWEST_PROBES:
         return 1.0

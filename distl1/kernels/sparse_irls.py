@@ -1,8 +1,7 @@
 """`irls.step` for sparse panels.
 
-A long line is gathered in tiles, which go the way of a dense line's. A short one would spend its
-time starting and ending loops, so those are vectorised across a group of about one length, an entry
-of each at a time.
+A long line is gathered in tiles, which are treated like a dense line's. For short lines the loop
+overhead would dominate, so lines of similar length are vectorised together, one entry at a time.
 """
 
 from typing import NamedTuple
@@ -41,7 +40,7 @@ def _aligned_pair(doubles: int, singles: int, width: int) -> tuple[np.ndarray, n
 class _Work(NamedTuple):
     """Rows of workspace, with a column for each entry of a tile or for each lane."""
 
-    near: np.ndarray  # the gathered components
+    gathered: np.ndarray  # the gathered components
     c: np.ndarray  # the coefficients of each lane
     q: np.ndarray
     wq: np.ndarray
@@ -54,7 +53,7 @@ class _Work(NamedTuple):
     def of(cls, k: int, width: int) -> "_Work":
         wide, narrow = _aligned_pair(2 * k + 5, k + 10, width)
         return cls(
-            near=wide[:k],
+            gathered=wide[:k],
             c=wide[k : 2 * k],
             doubles=wide[2 * k :],
             q=narrow[7:],
@@ -149,22 +148,22 @@ def _add_long_lines(
     work: _Work,
 ) -> int:
     starts, all_places, values, weights = entries
-    near, q, wq, wz = work.near, work.q[: grams.shape[1]], work.wq, work.singles
+    gathered, q, wq, wz = work.gathered, work.q[: grams.shape[1]], work.wq, work.singles
     r = work.doubles[0]
     for line in lines:
         group, lane = divmod(line - first_line, LANES)
         for at in range(starts[line], starts[line + 1], _TILE):
             n = min(_TILE, starts[line + 1] - at)
             x, places, given = values[at : at + n], all_places[at : at + n], weights[at : at + n]
-            gather(near, table, places)
-            fill_residual(r, x, own[:, line], near, 0)
+            gather(gathered, table, places)
+            fill_residual(r, x, own[:, line], gathered, 0)
             objective[line] += absolute_sum(r[:n], given)
             count = take_sample(sample, count, r, x, places, start + line, stride)
             w, z = wz[0, :n], wz[1, :n]
             reweight(w, z, r, given, line_eps[group, lane], eps_over_cutoff, weight_unit)
-            _cap_leverage(w, near[:rank], leverage_cap, wz[2, :n], r)
+            _cap_leverage(w, gathered[:rank], leverage_cap, wz[2, :n], r)
             for j in range(len(components)):
-                source, unit = near[components[j]], units[j]
+                source, unit = gathered[components[j]], units[j]
                 for i in range(n):
                     q[j, i] = source[i] * unit
             accumulate(grams[group], gradients[group], lane, q, w, z, wq)
@@ -201,7 +200,7 @@ def _add_short_lines(
     """
     starts, all_places, values, weights = entries
     lanes = gradients.shape[2]  # were it a constant, loops would unroll, not vectorise
-    near, c, _, _, doubles, singles, integers, places = work
+    gathered, c, _, _, doubles, singles, integers, places = work
     x, r, given, total, per_eps = doubles[0], doubles[1], doubles[2], doubles[3], doubles[4]
     w, z, kept = singles[0], singles[1], singles[2]
     firsts, sizes, shifts = integers[0], integers[1], integers[2]
@@ -225,20 +224,20 @@ def _add_short_lines(
                 r[lane] = x[lane] = value if entry < sizes[lane] else np.nan
                 if len(weights):
                     given[lane] = weights[at]
-            gather(near, table, places)
+            gather(gathered, table, places)
             for j in range(len(own)):
                 for lane in range(lanes):
-                    r[lane] -= c[j, lane] * near[j, lane]
+                    r[lane] -= c[j, lane] * gathered[j, lane]
             for lane in range(lanes):
                 if is_multiple(places[lane] + shifts[lane], stride):
-                    sample[count] = abs(r[lane])  # It stays only if it counts.
+                    sample[count] = abs(r[lane])  # Overwritten unless `count` advances.
                     count += abs(x[lane]) > 0
             for lane in range(lanes):
                 total[lane] += given[lane] * abs(r[lane]) if r[lane] == r[lane] else 0.0
                 r[lane] *= per_eps[lane]
             reweight(w, z, r, used, 1.0, eps_over_cutoff, weight_unit)
-            _cap_leverage(w, near[:rank], leverage_cap, kept, r)
-            _add_across(gram, gradient, near, components, units, w, z, r)
+            _cap_leverage(w, gathered[:rank], leverage_cap, kept, r)
+            _add_across(gram, gradient, gathered, components, units, w, z, r)
         for lane, line in enumerate(group):
             objective[line] += total[lane]
             home, place = divmod(line - first_line, LANES)
@@ -251,10 +250,10 @@ def _add_short_lines(
 
 @inner
 def _cap_leverage(
-    w: np.ndarray, near: np.ndarray, cap: float, kept: np.ndarray, work: np.ndarray
+    w: np.ndarray, gathered: np.ndarray, cap: float, kept: np.ndarray, work: np.ndarray
 ) -> None:
     if cap < np.inf:
-        fill_leverage_weights(kept, near, 0, cap, work)
+        fill_leverage_weights(kept, gathered, 0, cap, work)
         for i in range(len(w)):
             w[i] *= kept[i]
 
@@ -263,21 +262,21 @@ def _cap_leverage(
 def _add_across(
     gram: np.ndarray,
     gradient: np.ndarray,
-    near: np.ndarray,
+    gathered: np.ndarray,
     components: np.ndarray,
     units: np.ndarray,
     w: np.ndarray,
     z: np.ndarray,
     wq: np.ndarray,
 ) -> None:
-    """Add one entry to each lane's equations. `near` is rescaled, and `wq` is workspace."""
+    """Add one entry to each lane's equations. `gathered` is rescaled, and `wq` is workspace."""
     for i in range(len(components)):
-        q, unit, pull = near[components[i]], units[i], gradient[i]
+        q, unit, right_side = gathered[components[i]], units[i], gradient[i]
         for lane in range(len(w)):
             q[lane] *= unit
             wq[lane] = w[lane] * q[lane]
-            pull[lane] += wq[lane] * z[lane]
+            right_side[lane] += wq[lane] * z[lane]
         for j in range(i + 1):
-            other, sums = near[components[j]], gram[i, j]
+            other, sums = gathered[components[j]], gram[i, j]
             for lane in range(len(w)):
                 sums[lane] += wq[lane] * other[lane]

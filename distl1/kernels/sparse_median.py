@@ -37,7 +37,7 @@ def _sweep(
 ) -> None:
     starts, all_places, values, weights = entries
     k = len(own)
-    near, work = aligned(k, (longest + 15) // 16 * 16 + 8, np.float64), workspace(longest)
+    gathered, work = aligned(k, (longest + 15) // 16 * 16 + 8, np.float64), workspace(longest)
     given, c, probes, energy = np.empty(longest), np.empty(k), np.empty(PROBES), np.empty(k)
     for line in range(len(starts) - 1):
         first, stop = starts[line], starts[line + 1]
@@ -47,12 +47,12 @@ def _sweep(
             w[i] = weights[first + i]
         for j in range(k):
             c[j] = own[j, line]
-        gather(near, table, places)
-        fill_energy(energy, near, model[0], len(x))
+        gather(gathered, table, places)
+        fill_energy(energy, gathered, model[0], len(x))
         if cutoff < np.inf:
             limit *= line_scale(x, places, c, table, rescale_above, probes)
         objective[line], gain[line], spreads[line] = sweep_line(
-            x, w, c, near, energy, limit, model, work
+            x, w, c, gathered, energy, limit, model, work
         )
         for j in range(k):
             own[j, line] = c[j]

@@ -56,14 +56,14 @@ def _measure(
     beyond: np.ndarray,
 ) -> int:
     starts, places, values, weights = entries
-    near, r = np.empty((own.shape[1], _TILE)), np.empty(_TILE)
+    gathered, r = np.empty((own.shape[1], _TILE)), np.empty(_TILE)
     taken = 0
     for line in range(len(own)):
         for at in range(starts[line], starts[line + 1], _TILE):
             stop = min(at + _TILE, starts[line + 1])
             x = values[at:stop]
-            gather(near, table, places[at:stop])
-            fill_residual(r, x, own[line], near, 0)
+            gather(gathered, table, places[at:stop])
+            fill_residual(r, x, own[line], gathered, 0)
             objective[line] += absolute_sum(r[: len(x)], weights[at:stop])
             large = 0
             for i in range(len(x)):
@@ -99,14 +99,14 @@ def _clipped_product(
     out: np.ndarray,
 ) -> None:
     starts, places, values, weights = entries
-    near, near_probes = np.empty((own.shape[1], _TILE)), np.empty((len(out), _TILE))
+    gathered, gathered_probes = np.empty((own.shape[1], _TILE)), np.empty((len(out), _TILE))
     r, last = np.empty(_TILE), len(out) - 1
     for line in range(len(own)):
         for at in range(starts[line], starts[line + 1], _TILE):
             n = min(_TILE, starts[line + 1] - at)
-            gather(near, table, places[at : at + n])
-            gather(near_probes, probes, places[at : at + n])
-            fill_residual(r, values[at : at + n], own[line], near, 0)
+            gather(gathered, table, places[at : at + n])
+            gather(gathered_probes, probes, places[at : at + n])
+            fill_residual(r, values[at : at + n], own[line], gathered, 0)
             for i in range(n):
                 r[i] = min(max(r[i] * unit, -1.0), 1.0)
             for i in range(n if len(weights) else 0):
@@ -114,5 +114,5 @@ def _clipped_product(
             for j in range(last + 1):
                 total = 0.0
                 for i in range(n):
-                    total += near_probes[j, i] * (r[i] if j < last else 1.0)
+                    total += gathered_probes[j, i] * (r[i] if j < last else 1.0)
                 out[j, line] += total

@@ -115,7 +115,7 @@ def clipped_product(
 ) -> np.ndarray:
     """probes @ (W / weight_unit * clip(residual / scale, -1, 1)).T.
 
-    The last probe meets the 0/1 pattern of the observations instead.
+    The last probe is multiplied by the 0/1 pattern of the observations instead.
     """
     out = np.zeros((len(probes), len(values)))
     arrays = frozen(own.T), frozen(fixed), frozen(probes)

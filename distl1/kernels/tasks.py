@@ -40,7 +40,7 @@ def measure(panel: Panel, own: np.ndarray, fixed: np.ndarray, *options: Any) -> 
 
 
 def clipped_product(panel: Panel, own: np.ndarray, fixed: np.ndarray, *units: float) -> Solved:
-    """`fixed` holds the partners of `own`, then the probes."""
+    """`fixed` holds the components that pair with `own`, and then the probes."""
     partners, probes = fixed[: len(own)], fixed[len(own) :]
     kernel = _kernels(panel).summaries.clipped_product
     return Solved(coefficients=kernel(panel.values, panel.weights, own, partners, probes, *units))
@@ -57,7 +57,7 @@ def weighted_medians(
 
 
 def residuals(piece: Panel, own: np.ndarray, fixed: np.ndarray) -> Panel:
-    """What these factors leave of a piece."""
+    """The panel X - own' fixed."""
     X = piece.values
     if piece.sparse:
         return piece._replace(values=X.with_data(X.data - X.fitted(own, fixed)))

@@ -1,7 +1,12 @@
-"""One round of graduated non-convexity: an IRLS step on each side, then a lower eps.
+"""Graduated non-convexity: alternating IRLS steps, under a threshold eps that falls each round.
 
-An entry's weight is 1 / max(|r|, eps). While eps is large this is least squares under a
-nuclear-norm penalty, which has no poor minima. As eps falls it turns into the L1 fit.
+In a round, every line x of each side gets the coefficients c that minimise
+
+    sum_i w_i (x_i - f_i' c)^2 + ridge + prior
+    w_i = W_i / max(|r_i|, eps) / (1 + (r_i / cutoff)^2)
+
+where f_i are the lines of the fixed factor. While eps is large this is least squares under a
+nuclear-norm penalty, which avoids poor local minima. As eps and the penalty fall it becomes L1.
 """
 
 import math
@@ -21,10 +26,11 @@ from distl1.lowrank.methods.problem import Problem
 from distl1.lowrank.methods.rejection import readmit
 from distl1.lowrank.methods.state import Schedule, State
 
-EXACT = 1e-13  # of the data's scale: rounding alone is left
+EXACT = 1e-13  # A residual below this share of the data's scale is rounding error.
 
 
 def anneal_round(problem: Problem, state: State) -> State:
+    """One IRLS step on each side, then the next eps and a balanced basis."""
     engine, before = problem.engine, state.schedule
     factors, longest_step, misfit = _extrapolated(problem, state), 0.0, 0.0
     for side in problem.sides:
@@ -56,10 +62,11 @@ def anneal_round(problem: Problem, state: State) -> State:
 
 
 def _extrapolated(problem: Problem, state: State) -> Factors:
+    """The factors after Nesterov's extrapolation, F + weight (F - F_previous)."""
     factors, weight = state.factors, _momentum(problem, state.schedule)
     if not weight or state.previous is None:
         return factors
-    # Between dead components a change of basis is arbitrary, and so is the step that it shows.
+    # With a zero singular value the basis is arbitrary, so F - F_previous means nothing.
     if state.schedule.singular[-1] < EXACT * state.schedule.singular[0]:
         return factors
     rows, columns = (factors[s] + weight * (factors[s] - state.previous[s]) for s in SIDES)
@@ -69,6 +76,7 @@ def _extrapolated(problem: Problem, state: State) -> Factors:
 def irls_step(
     problem: Problem, schedule: Schedule, side: Side, factors: Factors, cutoff: float
 ) -> Stepped:
+    """One IRLS step for every line of a side. Empty lines get zeros."""
     how, seen = reweighting(problem, schedule, side, factors, cutoff), problem.survey.seen[side]
     stepped = problem.map(side, tasks.irls_step, factors, how)
     stepped.coefficients[:, ~seen] = stepped.movement[~seen] = 0
@@ -78,6 +86,7 @@ def irls_step(
 def reweighting(
     problem: Problem, schedule: Schedule, side: Side, factors: Factors, cutoff: float
 ) -> Reweighting:
+    """The parameters of an IRLS step on a side, at this point of the schedule."""
     fixed, free, k = factors[OTHER[side]], factors.free(side), problem.rank
     survey, eps = problem.survey, schedule.eps
     norms, ridge = lengths(fixed)[free], np.zeros(len(free))
@@ -112,14 +121,17 @@ def _prior(
         return Prior.flat(len(norms))
     lines = learned_distribution(problem, factors, side)
     precisions = prior_weights(problem, schedule, lines.singular) * (schedule.eps / lines.singular)
-    # The prior must not outweigh the entries, or the typical line itself could no longer move.
+    # The prior is capped at the weight of the data, or its own mean could no longer move.
     entry_weight = schedule.eps / max(schedule.residuals.median, schedule.eps)
     heaviest = problem.tuning.heaviest_ridge * entry_weight
     return lines._replace(axes=lines.axes / norms[:, None]).prior(np.minimum(precisions, heaviest))
 
 
 def _penalties(problem: Problem, schedule: Schedule) -> np.ndarray:
-    """The nuclear-norm weight of each component."""
+    """Each component's nuclear-norm weight, from its singular value s:
+
+    max(strong_penalty, weak_penalty min(1, eps sqrt(observed) / s))
+    """
     singular = np.array(schedule.singular)
     weakness = np.minimum(1, schedule.eps * math.sqrt(problem.survey.observed) / singular)
     least = schedule.strong_penalty if problem.tuning.penalises_strong else 0.0
@@ -129,25 +141,26 @@ def _penalties(problem: Problem, schedule: Schedule) -> np.ndarray:
 def _updated_schedule(
     problem: Problem, schedule: Schedule, sample: np.ndarray, rounds: int
 ) -> Schedule:
-    """The schedule with what a round has learned from its sample of residuals."""
+    """The schedule with the residual scales of the round that has just ended."""
     schedule = replace(schedule, residuals=problem.residuals(sample))
     if rounds <= 2 and schedule.residuals.corrected < problem.tuning.background * schedule.scale:
-        # eps is still on the background's scale, where an occlusion outweighs weaker components.
+        # One component explains nearly everything, as a video's background does. Raise the penalty,
+        # or the weaker components would fit the occlusions.
         penalty = schedule.weak_penalty * schedule.background_factor
         return replace(schedule, weak_penalty=penalty, background_factor=1.0)
     return schedule
 
 
 def _target_eps(problem: Problem, schedule: Schedule, longest_step: float) -> float:
-    """The lowest eps that leaves no line behind."""
+    """headroom * max(noise, longest step): a lower eps would reject lines that are still moving."""
     step = longest_step if problem.tuning.waits_for_slowest_line else 0.0
     return problem.tuning.headroom * max(schedule.residuals.noise, step)
 
 
 def _lowered_schedule(schedule: Schedule, target: float, least_eps: float) -> Schedule:
-    """Jump to the target if the residuals have fallen by themselves; else shrink at the rate.
+    """Jump to the target if that is lower than exp(-rate) eps. Otherwise multiply by exp(-rate).
 
-    A jump leaves the penalty on new components as it is, which keeps spare ones off the outliers.
+    A jump keeps the weak penalty, which stops spare components from fitting outliers.
     """
     eps, factor = schedule.eps, math.exp(-schedule.rate)
     if target < factor * eps:
@@ -182,15 +195,16 @@ def _has_stalled(problem: Problem, schedule: Schedule, history: tuple[float, ...
     if len(history) < 2:
         return False
     gain = (history[-2] - history[-1]) / (survey.observed * survey.weight_unit)
-    # The objective rises while a component lets go of outliers, but may also swing for ever.
+    # The objective rises while a component stops fitting outliers. That counts as progress for a
+    # limited number of rounds, since it may also oscillate.
     if len(history) * rate < tuning.patience:
         gain = abs(gain)
-    # A slow rate gains little in each round and goes on gaining for long: hence its square.
+    # A slow rate gains less in each round, for more rounds, so the threshold has its square.
     worthwhile = 2 * max(problem.method.tol, 1e-5) * max(rate, tuning.least_rate_for_gain) ** 2
     return gain < worthwhile * schedule.residuals.corrected
 
 
 def _momentum(problem: Problem, schedule: Schedule) -> float:
-    """Nesterov's weights, for slow problems that lie along flat valleys. A jump resets them."""
+    """Nesterov's weight t / (t + 3), which speeds up ill-conditioned problems. A jump resets t."""
     rounds = max(schedule.streak - max(3, problem.tuning.calm_rounds * schedule.rate), 0)
     return min(rounds / (rounds + 3), problem.tuning.momentum)

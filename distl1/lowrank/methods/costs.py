@@ -1,4 +1,4 @@
-"""The memory that the methods need, for the plan."""
+"""What a fit costs before it starts: the memory to plan for, and compiling the kernels."""
 
 from typing import Any
 
@@ -54,7 +54,7 @@ def driver_bytes(
 
 
 def warm_up() -> None:
-    """Takes a moment where Numba's cache already holds the kernels."""
+    """Compile the kernels of a dense fit. This is quick if Numba's cache already has them."""
     factor, one = np.ones((1, 2)), np.ones(1)
     for dtype in (np.float32, np.float64):
         panel = Panel(side="rows", start=0, values=np.ones((2, 2), dtype), weights=None)

@@ -21,7 +21,7 @@ from distl1.lowrank.methods.start import given_start, offsets_alone
 from distl1.lowrank.methods.state import State
 from distl1.lowrank.methods.sweeps import Sweep
 
-_RUN = 2**15  # lines that come from one stream
+_RUN = 2**15  # lines for each random stream
 
 
 def random_start(problem: Problem) -> State:
@@ -54,6 +54,8 @@ def paper_sweep(problem: Problem, state: State) -> State:
 
 
 class RandomFactors(NamedTuple):
+    """Gaussian starting factors. A task can draw any range of lines without drawing the others."""
+
     seed: int
     shape: tuple[int, int]
     rank: int
@@ -66,7 +68,7 @@ class RandomFactors(NamedTuple):
         return cls(problem.seed, shape, problem.rank, size, is_positive=problem.method.is_bounded)
 
     def lines(self, side: Side, start: int, stop: int) -> np.ndarray:
-        """rank x lines."""
+        """The coefficients of lines `start` to `stop`, as rank x lines."""
         runs = range(start // _RUN, -(-stop // _RUN))
         drawn = np.vstack([self._run(SIDES.index(side), run) for run in runs])
         drawn = self.size * drawn[start % _RUN :][: stop - start].T

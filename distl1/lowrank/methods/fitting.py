@@ -1,4 +1,11 @@
-"""The methods, and the outline of one fit at a given rank."""
+"""The three methods, and the phases of one fit at a given rank.
+
+A fit may restart once. The schedule takes the median |x| as the size of the signal. If the signal
+lies in a minority of the entries, that median is the size of the background, and the signal is
+rejected as outliers. The signs are that most entries stay unexplained, that the fit is far larger
+than the median, or that a few whole lines stay unexplained. A second annealing then rejects
+nothing.
+"""
 
 import math
 from collections.abc import Iterator
@@ -20,7 +27,7 @@ from distl1.lowrank.methods.tuning import Tuning
 _PLAIN_L1 = replace(Tuning(), gross=np.inf, leverage_cap=np.inf, prior_strength=0.0)
 
 METHODS = {
-    # It looks for the truth, which noise blurs long before the objective stops falling.
+    # A loose tolerance: noise limits the recovery long before the objective stops falling.
     "robust": Method(
         start=spectral_start, sweep=block_sweep, tuning=Tuning(), tol=0.1, max_iter=2000
     ),
@@ -56,7 +63,7 @@ def method_for(settings: Settings) -> Method:
 
 
 def states(problem: Problem, state: State | None = None) -> Iterator[State]:
-    """Every state after `state`. Each follows from the one before alone, so any can be resumed."""
+    """The states after `state`. Each depends only on the one before, so any can be resumed."""
     if state is None:
         yield (state := problem.method.start(problem))
     while state.phase != "done" and _has_iterations_left(problem, state):
@@ -65,7 +72,7 @@ def states(problem: Problem, state: State | None = None) -> Iterator[State]:
 
 def _next(problem: Problem, state: State) -> State:
     """start -> anneal (-> start -> anneal, at most once more) -> sweep -> done."""
-    # A bound on the factors comes in between, with an annealing of its own.
+    # A non-negative fit first anneals without the bound, and then again with it.
     if problem.method.is_bounded and state.phase != "sweep" and not state.schedule.bounded:
         state = _next(problem.relaxed, state)
         is_over = state.phase == "sweep" or not _has_iterations_left(problem, state)
@@ -77,13 +84,13 @@ def _next(problem: Problem, state: State) -> State:
     if state.phase == "anneal":
         state = anneal_round(problem, state)
         may_continue = _has_iterations_left(problem, state)
-        # 3. If it may have rejected the signal, a second one rejects nothing. The better stands.
+        # 3. If it may have rejected signal, anneal again without rejection and keep the better fit.
         if state.first_attempt and (state.phase == "sweep" or not may_continue):
             return _better_attempt(problem, state.first_attempt, state)
         if may_continue and _needs_restart(problem, state):
             return _restart(problem, state)
         return state
-    # 4. Sweeps under the final loss, until one gains next to nothing.
+    # 4. Sweeps under the final loss, until the gain is below the tolerance.
     return problem.method.sweep(problem, state)
 
 
@@ -92,7 +99,7 @@ def _has_iterations_left(problem: Problem, state: State) -> bool:
 
 
 def _needs_restart(problem: Problem, first: State) -> bool:
-    """Whether an annealing has ended, or should have, on a fit that its scale does not explain."""
+    """Whether the first annealing is over, or overdue, and shows signs of rejected signal."""
     tuning, schedule = problem.tuning, first.schedule
     if problem.init or schedule.first_round or tuning.gross == math.inf:
         return False
@@ -120,7 +127,7 @@ def _restart(problem: Problem, first: State) -> State:
 
 
 def _better_attempt(problem: Problem, first: State, second: State) -> State:
-    """The second stands if it explains clearly more entries, or the lines that the first missed."""
+    """Keep the second fit if it explains clearly more entries, or lines that the first missed."""
     limit = max(_limit(problem, first), _rounding(problem, second))
     before, after = _beyond(problem, first, limit), _beyond(problem, second, limit)
     found_it = _misses_a_component(problem, first) and not _misses_a_component(problem, second)

@@ -1,4 +1,4 @@
-"""Small linear algebra on the factors, done on the driver."""
+"""Small linear algebra on the factors, and order statistics. All of it runs on the driver."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -14,13 +14,13 @@ _TINY = 1e-300
 _BLOCK_LINES = 2**13  # Fixed, so that a sum does not depend on the number of threads.
 
 _SORTED_UP_TO = 2**12
-_DROPPED_BITS = 48  # The exponent and four more bits are left, and they rise with a size.
+_DROPPED_BITS = 48  # The exponent and four more bits remain, which sort as the numbers do.
 
 
 def each_block(
     engine: Engine, function: Callable[[slice], Result], factor: np.ndarray
 ) -> list[Result]:
-    """`function` of each run of a factor's lines, on threads if there are several."""
+    """Apply `function` to slices of a factor's lines, on the engine's threads."""
     if (lines := factor.shape[1]) <= _BLOCK_LINES:
         return [function(slice(None))]
     blocks = [slice(at, at + _BLOCK_LINES) for at in range(0, lines, _BLOCK_LINES)]
@@ -30,7 +30,7 @@ def each_block(
 def gram_matrix(
     engine: Engine, factor: np.ndarray, about: tuple[np.ndarray, np.ndarray] | None = None
 ) -> np.ndarray:
-    """factor @ factor.T, or with `about` = (a mean, the lines' root weights) their scatter."""
+    """A A', or with `about` = (m, sqrt(w)) the weighted scatter sum_j w_j (a_j - m)(a_j - m)'."""
 
     def of_block(at: slice) -> np.ndarray:
         block = (
@@ -56,11 +56,11 @@ def product(
 
 
 def whitening(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For the Gram matrix of a factor A: T that makes T @ A orthonormal, and T's inverse.
+    """From A A', the T that makes the rows of T A orthonormal, and the inverse of T.
 
-    It takes a stack of them too, as a call costs more than the arithmetic.
+    It also takes a stack of Gram matrices, which saves calls.
     """
-    # Equal lengths first: a Gram matrix squares the ratio between its components.
+    # Normalise the diagonal first, since a Gram matrix squares the condition number.
     lengths = np.sqrt(np.maximum(gram.diagonal(0, -2, -1), _TINY))[..., None]
     values, vectors = np.linalg.eigh(gram / lengths.mT / lengths)
     roots = np.sqrt(np.maximum(values, 1e-14))[..., None, :]
@@ -88,7 +88,10 @@ class Balance(NamedTuple):
 
 
 def balance(engine: Engine, factors: Factors) -> Balance:
-    """Make the components orthogonal and as long in U as in V. Their means go to the offsets."""
+    """The basis in which U = P sqrt(S) and V = Q sqrt(S), for the SVD U V' = P S Q'.
+
+    If there are offsets, they absorb the means of the components.
+    """
     k = factors.rank
     gram = {side: gram_matrix(engine, factors[side]) for side in SIDES}
     change = {side: np.eye(len(gram[side])) for side in SIDES}
@@ -110,7 +113,7 @@ def balance(engine: Engine, factors: Factors) -> Balance:
 
 
 def rescaling(engine: Engine, factors: Factors) -> Balance:
-    """Make each component as long in U as in V, and no more: that keeps every sign."""
+    """Give each component equal norms in U and V. Unlike `balance`, this keeps every sign."""
     grams = [gram_matrix(engine, factors[side]) for side in SIDES]
     ratios = balancing_ratios(*(gram.diagonal() for gram in grams))
     restore_u, restore_v = whitening(np.array(grams))[1]
@@ -120,7 +123,7 @@ def rescaling(engine: Engine, factors: Factors) -> Balance:
 
 
 def balancing_ratios(in_u: np.ndarray, in_v: np.ndarray) -> np.ndarray:
-    """From the components' squared lengths, what to multiply U and divide V by. 1 if one is 0."""
+    """sqrt(|v| / |u|) from the squared norms: multiply u and divide v by it. 1 if either is 0."""
     both = (in_u > 0) & (in_v > 0)
     return np.divide(in_v**0.25, in_u**0.25, out=np.ones(len(both)), where=both)
 
@@ -130,6 +133,7 @@ def _positive(singular: np.ndarray) -> np.ndarray:
 
 
 def lengths(factor: np.ndarray) -> np.ndarray:
+    """The Euclidean norm of each component, floored above zero."""
     return np.sqrt(np.maximum(np.einsum("ij,ij->i", factor, factor), _TINY))
 
 

@@ -1,4 +1,12 @@
-"""The product that non-negative factors are to match."""
+"""Non-negative factors from signed ones: the NMF of a matrix that is given by its factors.
+
+    minimise |A' B - U' V|^2  over U >= 0 and V >= 0
+
+Alternating L1 steps under the bound converge slowly and stop in poor minima. So a fit finds the
+outliers and the subspace A' B without the bound, and this module then meets it, at a cost that does
+not depend on d x n. It starts by successive projection, changes the basis by Gauss-Newton steps,
+and ends with hierarchical alternating least squares (HALS).
+"""
 
 import math
 from dataclasses import replace
@@ -17,14 +25,13 @@ from distl1.lowrank.methods.state import State
 
 Pair = tuple[np.ndarray, np.ndarray]  # two factors, components x lines
 
-_LEAST_GAIN = 0.003  # the least gain, as a share of the squared distance plus the doubt
+_LEAST_GAIN = 0.003  # as a share of the squared distance plus the squared noise
 _ROUNDING = 1e-30
 
-_SUM_FLOOR = 0.5  # of the mean line's sum: added to each, so that no faint, noisy line looks pure
-_LARGEST_NEWTON_RANK = (
-    32  # the highest rank k that is _rotated: a turn's equations have k^4 entries
-)
-ROUNDS = 300  # of the last descent
+# This share of the mean sum is added to each line's, so that no faint, noisy line looks pure.
+_SUM_FLOOR = 0.5
+_LARGEST_NEWTON_RANK = 32  # The Gauss-Newton system has k^4 entries.
+ROUNDS = 300  # of the final HALS
 
 _WINDOW = 20  # rounds over which progress is judged
 _PASSES = 6  # over the components of a block, while it is in cache
@@ -38,11 +45,11 @@ _LEAST_NEWTON_GAIN = 1e-3  # the least gain of a full step, as a share of the sq
 
 
 class Target(NamedTuple):
-    """A' B. Its components are orthogonal, and its largest singular value is 1."""
+    """The matrix A' B to approximate. Its components are orthogonal, and its spectral norm is 1."""
 
     A: np.ndarray
     B: np.ndarray
-    squared_noise: float  # the squared distance by which it may itself be off
+    squared_noise: float  # the squared Frobenius norm of its own error
 
     @property
     def T(self) -> "Target":
@@ -54,11 +61,11 @@ class Target(NamedTuple):
         return _LEAST_GAIN * self.squared_noise + _ROUNDING
 
     def least_squares(self, V: np.ndarray) -> np.ndarray:
-        """The U, of any sign, for which U' V is nearest."""
+        """The unconstrained U that minimises |A' B - U' V|."""
         return np.linalg.pinv(V @ V.T, hermitian=True) @ (V @ self.B.T) @ self.A
 
     def squared_distance(self, U: np.ndarray, V: np.ndarray) -> float:
-        """Of U' V, along the components of B and across them, so that nothing large cancels."""
+        """|A' B - U' V|^2, summed inside and outside the span of B to avoid cancellation."""
         sizes = lengths(self.B)[:, None]
         along = self.B @ V.T / sizes
         across = V - (along / sizes).T @ self.B
@@ -67,7 +74,7 @@ class Target(NamedTuple):
 
 
 def leading_components(problem: Problem, state: State, count: int, rounds: int = ROUNDS) -> Factors:
-    """The strongest of an unbounded fit, _rotated into as many non-negative ones."""
+    """The non-negative factors nearest to the first `count` components of a signed fit."""
     factors, schedule = state.factors, state.schedule
     freedom = problem.exact_share * math.prod(problem.survey.lines)
     noise = SIGMA_PER_MAD * schedule.residuals.noise * math.sqrt(freedom)
@@ -79,7 +86,7 @@ def leading_components(problem: Problem, state: State, count: int, rounds: int =
 
 
 def impose_bound(problem: Problem, state: State) -> State:
-    """The annealing goes on from the size of the residuals that the bound leaves."""
+    """Make the factors non-negative, and restart the annealing at the size of their residuals."""
     factors = leading_components(problem, state, problem.rank)
     residuals = problem.residuals(problem.measure(factors).sample)
     schedule = replace(
@@ -103,10 +110,10 @@ def nearest_nonnegative(
     like: Factors | None = None,
     rounds: int = ROUNDS,
 ) -> Factors:
-    """`noise` is the norm by which the product of `factors` is itself in doubt.
+    """The non-negative factors whose product is nearest to that of `factors`.
 
-    If `like` has non-negative parts, they are the start and keep their order. Otherwise the
-    strongest comes first.
+    `noise` is the Frobenius norm of that product's own error. If `like` is non-negative, it is the
+    start and its order is kept. Otherwise the strongest component comes first.
     """
     if _is_nonnegative(factors):
         return factors
@@ -120,7 +127,7 @@ def nearest_nonnegative(
         *((like.rows / unit, like.columns / unit) if like else _purest_lines(target))
     )
     U, V = _hals(engine, target, U, V, _WINDOW)
-    # Within the noise, a turn would give up the parts of the start for nothing.
+    # If the error is already within the noise, keep the components of the start.
     if len(U) <= _LARGEST_NEWTON_RANK and target.squared_distance(U, V) > target.squared_noise:
         U, V = _rotated_if_nearer(target, U, V)
     U, V = _equal_norms(*_hals(engine, target, U, V, rounds))
@@ -142,9 +149,9 @@ def _equal_norms(U: np.ndarray, V: np.ndarray) -> Pair:
 
 
 def _purest_lines(target: Target) -> Pair:
-    """A start whose parts are lines of the long side: the corners of their hull, at equal sums.
+    """A start from the vertices of the convex hull of the long side's lines, scaled to equal sums.
 
-    Many parts fit equally well. These are the ones that occur, as pure pixels do in a scene.
+    NMF is not unique. This prefers components that occur in the data, as pure pixels do in a scene.
     Successive projection (Gillis and Vavasis) finds them.
     """
     A, B, _ = target
@@ -163,7 +170,7 @@ def _purest_lines(target: Target) -> Pair:
 
 
 def _rotated_if_nearer(target: Target, U: np.ndarray, V: np.ndarray) -> Pair:
-    """The target itself, in a basis near that of U and V, _rotated and then clipped."""
+    """Factor the target near U and V, change the basis and clip at zero. Keep that if nearer."""
     exact = target.least_squares(V)
     pair = _rotated(*_equal_norms(exact, target.T.least_squares(exact)), target.negligible)
     clipped = np.maximum(pair[0], 0), np.maximum(pair[1], 0)
@@ -171,6 +178,7 @@ def _rotated_if_nearer(target: Target, U: np.ndarray, V: np.ndarray) -> Pair:
 
 
 def _hals(engine: Engine, target: Target, U: np.ndarray, V: np.ndarray, rounds: int) -> Pair:
+    """HALS (Cichocki and Phan), with momentum that is reset whenever the error rises."""
     ahead_u, ahead_v, distances, streak = U, V, [np.inf], 0
     while len(distances) <= rounds and _is_improving(target, distances):
         new_u = _hals_update(engine, target, ahead_u, ahead_v)
@@ -193,7 +201,10 @@ def _is_improving(target: Target, distances: list[float]) -> bool:
 
 
 def _hals_update(engine: Engine, target: Target, U: np.ndarray, V: np.ndarray) -> np.ndarray:
-    """U may start below zero. A component that is zero in V stays in U, and so can come back."""
+    """u_j = max(0, (v_j T' - sum over i != j of (v_j v_i') u_i) / |v_j|^2), for the target T.
+
+    U may start below zero. A component that is zero in V keeps its value in U, so it can recover.
+    """
     gram = V @ V.T
     energy = np.maximum(gram.diagonal(), _LEAST_SQUARED_NORM)[:, None]
     crossing, others = V @ target.B.T / energy, np.eye(len(U)) - gram / energy
@@ -210,7 +221,12 @@ def _hals_update(engine: Engine, target: Target, U: np.ndarray, V: np.ndarray) -
 
 
 def _rotated(U: np.ndarray, V: np.ndarray, negligible: float) -> Pair:
-    """Each component should be as long in U as in V. `negligible` is a sum of squares."""
+    """G U and G^-T V, for the k x k matrix G that minimises their squared negative entries.
+
+    The product stays the same. If non-negative factors exist, Gauss-Newton steps on G find them in
+    tens of rounds, where alternating least squares takes thousands. Each component should have
+    equal norms in U and V. `negligible` is the sum of squares at which to stop.
+    """
     left = _negative_squares(U, V)
     for _ in range(_NEWTON_ROUNDS if len(U) <= _CHEAP_RANK else _NEWTON_ROUNDS // 5):
         if left <= negligible:
@@ -241,7 +257,7 @@ def _newton_step(U: np.ndarray, V: np.ndarray) -> np.ndarray:
         curvature[:, j, :, j] += in_v
         descent[j] -= in_u[j]
         descent[:, j] += in_v[j]
-    # The diagonal would only shrink one factor at the other's cost.
+    # Leave out the diagonal, which only rescales the components.
     mixing = ~np.eye(k, dtype=bool)
     system, step = curvature[mixing][:, mixing], np.zeros((k, k))
     system.flat[:: len(system) + 1] += _DAMPING * np.trace(curvature.reshape(k * k, -1)) / k**2

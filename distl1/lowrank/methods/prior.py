@@ -1,7 +1,7 @@
-"""The learned prior: each line's coefficients are drawn towards those of the typical line.
+"""The empirical Bayes prior, which shrinks each line's coefficients towards their mean.
 
-It is a Gaussian with the mean and the covariance of all lines of a side (empirical Bayes). Its
-weight is the size of the noise, so it vanishes on exact data but for what a line leaves open.
+It is a Gaussian with the mean and the covariance of all lines of a side. Its weight is proportional
+to the noise, so on exact data it only settles what a line's observations leave undetermined.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from distl1.lowrank.methods.linalg import gram_matrix, whitening
 from distl1.lowrank.methods.problem import Problem
 from distl1.lowrank.methods.state import Schedule
 
-_LARGE = 4.0  # times the upper decile of the lines: most may be zero
+_LARGE = 4.0  # times the upper decile of the lines' norms (the median may be zero)
 
 
 class Prior(NamedTuple):
@@ -33,18 +33,18 @@ class Prior(NamedTuple):
 
 
 class LineDistribution(NamedTuple):
-    """How the lines of one side vary about the typical one."""
+    """The mean and the principal axes of the lines of one side."""
 
     mean: np.ndarray
     axes: np.ndarray  # axes.T @ c is a line's fit along the principal directions of that variation
-    singular: np.ndarray  # the singular values of the fit less its typical line
+    singular: np.ndarray  # the singular values of the fit minus its mean line
 
     def prior(self, precisions: np.ndarray) -> Prior:
-        """With these precisions along the principal directions."""
+        """The prior with these precisions along the principal axes."""
         return Prior(mean=self.mean, precision=(self.axes * precisions) @ self.axes.T)
 
     def gaussian(self, lines: int, noise: float) -> Prior:
-        """The lines' own mean and covariance, widened by what the noise leaves uncertain."""
+        """The prior with variance singular^2 / lines + noise^2 along each principal axis."""
         return self.prior(1 / (self.singular**2 / lines + noise**2))
 
 
@@ -55,7 +55,7 @@ def line_distribution(
     seen: np.ndarray,
     weighting: dict[Side, np.ndarray] | None = None,
 ) -> LineDistribution:
-    """Lines that are not `seen` have zero coefficients. The rest count alike, or by `weighting`."""
+    """The distribution of the `seen` lines, with an optional `weighting` of both sides' lines."""
     (own, fixed), free = factors.pair(side), factors.free(side)
     weights = _line_weights(own, seen)
     if weighting:
@@ -64,14 +64,16 @@ def line_distribution(
     scatter = gram_matrix(engine, own, about=(mean, np.sqrt(weights)))
     grams = np.array([scatter, gram_matrix(engine, fixed)])
     own_root, fixed_root = whitening(grams.take(free, 1).take(free, 2))[1]
-    turn, singular, _ = np.linalg.svd(fixed_root.T @ own_root)
+    rotation, singular, _ = np.linalg.svd(fixed_root.T @ own_root)
     singular = np.maximum(singular, max(1e-17 * singular[0], 1e-300))
-    return LineDistribution(mean=mean[free], axes=fixed_root @ turn, singular=singular)
+    return LineDistribution(mean=mean[free], axes=fixed_root @ rotation, singular=singular)
 
 
 def learned_distribution(problem: Problem, factors: Factors, side: Side) -> LineDistribution:
-    """Among mostly gaps, thin lines count for less. The prior has drawn them in, so with a full
-    say they would narrow it round after round, until it held the well-observed lines too.
+    """The distribution for the prior. If most entries are missing, lines are weighted by count.
+
+    Lines with few observations have been shrunk by the prior. At full weight they would narrow it
+    round after round, until it shrank the well-observed lines too.
     """
     survey = problem.survey
     weighting = survey.count_weights if problem.has_mostly_gaps else None
@@ -79,7 +81,7 @@ def learned_distribution(problem: Problem, factors: Factors, side: Side) -> Line
 
 
 def _line_weights(factor: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """A line far larger than the others counts for less in their mean and covariance."""
+    """min(1, limit / |c|^2), so that a few very large lines do not dominate the covariance."""
     sizes = np.einsum("ij,ij->j", factor, factor)
     decile = -(np.count_nonzero(seen) // 10) - 1
     limit = _LARGE**2 * float(np.partition(sizes, decile)[decile])
@@ -87,9 +89,10 @@ def _line_weights(factor: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 
 def prior_weights(problem: Problem, schedule: Schedule, singular: np.ndarray) -> np.ndarray:
-    """The prior as a nuclear-norm weight on each direction: its precision times `singular`.
+    """The prior as a nuclear-norm weight on each axis: strength * min(1, edge / singular).
 
-    It is level below the largest singular value of the noise, so that a direction can still grow.
+    That is its precision times `singular`. `edge` is the largest singular value of the noise. The
+    weight is constant below it, so that a weak component can still grow.
     """
     survey, tuning, residuals = problem.survey, problem.tuning, schedule.residuals
     edge = min(residuals.median, residuals.noise_bound) * survey.noise_norm / survey.density

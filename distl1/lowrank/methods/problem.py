@@ -1,4 +1,4 @@
-"""The loss on which a fit ends. The annealing before it only has to find the right basin."""
+"""The definition of one fit: its matrix, its rank, its loss and its method."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -22,16 +22,16 @@ OUTLIER_SIGMAS = 5.0
 
 
 class Loss(NamedTuple):
-    """Huber's: squared up to the knee and absolute beyond. Without a knee it is L1.
+    """The final loss. Huber's is r^2 / (2 t) for |r| <= t and |r| - t / 2 beyond. t = 0 gives L1.
 
-    Its sizes count in `noise`, the robust standard deviation of the residuals.
+    `knee` (t) and `gross` are in units of `noise`, the robust standard deviation of the residuals.
     """
 
     knee: float = 0.0
     gross: float = math.inf  # an entry this far off keeps half of its weight in the last steps
 
     def final_eps(self, noise: float) -> float:
-        """IRLS at this eps minimises the loss. If it is 0, sweeps of the closed form end a fit."""
+        """The eps at which IRLS minimises this loss. If it is 0, weighted medians end the fit."""
         return self.knee * noise
 
     def narrowed(self, share: float) -> "Loss":
@@ -46,7 +46,7 @@ L1 = Loss()
 
 class CoordinateDescent(Protocol):
     def minimise(self, side: Side, components: Sequence[int] | np.ndarray) -> None:
-        """Give these components, in every line of a side, their best values in turn."""
+        """Minimise over each of these components in turn, in every line of a side."""
 
 
 Order = Callable[
@@ -56,15 +56,16 @@ Order = Callable[
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """All that sets a method apart. `fitting.METHODS` lists them."""
+    """What distinguishes one method from another. `fitting.METHODS` lists them."""
 
     start: Callable[["Problem"], State]
     sweep: Callable[["Problem", State], State]  # one pass over U and V, under the final loss
     tuning: Tuning
     tol: float
     max_iter: int
-    anneals: bool = True  # so on a long matrix, it finds the short factor on a sample
-    order: Order | None = None  # of `sweep`, if a long matrix too must end on it across its blocks
+    anneals: bool = True  # If so, the short factor of a long matrix is found on a sample.
+    # The order of updates in `sweep`, if a fit in passes must also end on sweeps.
+    order: Order | None = None
     loss: Loss = L1
     lowest: float = -np.inf  # no entry of U or V ends below this: 0 or no bound
 
@@ -91,7 +92,7 @@ class Problem:
 
     @cached_property
     def relaxed(self) -> "Problem":
-        """The same without a bound on the coefficients."""
+        """This problem without the bound on the coefficients."""
         return replace(self, method=replace(self.method, lowest=-np.inf))
 
     @cached_property
@@ -105,7 +106,7 @@ class Problem:
 
     @cached_property
     def exact_share(self) -> float:
-        """The share of the entries that a fit of this rank can match whatever they are."""
+        """The share of the entries that a fit of this rank can match, whatever their values."""
         return exact_share(self.survey.lines, self.rank, self.survey.observed)
 
     def ridges(self, size: int) -> np.ndarray:
@@ -113,12 +114,12 @@ class Problem:
         return self.ridge * (np.arange(size) < self.rank)
 
     def ones(self, side: Side) -> np.ndarray:
-        """What the other side's offsets are multiplied by, so that they are in the units of X."""
+        """The constant that multiplies the other side's offsets, divided by any scaling."""
         units = self.scaling.units if self.scaling and self.scaling.side == side else 1.0
         return self.survey.seen[side] / units
 
     def balance(self, factors: Factors) -> Balance:
-        """The best basis that the method's bound allows."""
+        """An orthogonal basis, or only a rescaling if the factors must stay non-negative."""
         return (rescaling if self.method.is_bounded else balance)(self.engine, factors)
 
     def map(
@@ -132,7 +133,7 @@ class Problem:
         return self.map(side or self.sides[1], tasks.measure, factors, self.survey.stride, limit)
 
     def noise(self, sample: np.ndarray, exact_share: float | None = None) -> float:
-        """A robust standard deviation of the residuals, less those that the fit has made zero."""
+        """1.4826 times the median |r|, without the residuals that the fit has made zero."""
         if not len(sample):
             return 0.0
         matched = np.mean(sample < 0.02 * self.residuals(sample, exact_share).corrected)
@@ -145,7 +146,7 @@ class Problem:
         return max(OUTLIER_SIGMAS * self.noise(sample, exact_share), rounding)
 
     def residuals(self, sample: np.ndarray, exact_share: float | None = None) -> Residuals:
-        """The sizes in a sample of |residual|. A larger matrix brings its `exact_share`."""
+        """The scales of a sample of |r|. A fit in passes gives the whole matrix's `exact_share`."""
         if not len(sample):
             return Residuals()
         exact = exact_share or self.exact_share

@@ -1,4 +1,4 @@
-"""Solve lines on a finished factor, each alone: new columns, and thin time steps."""
+"""Regression of single lines on a finished factor: new columns, and thin time steps."""
 
 from functools import partial
 from typing import Any
@@ -20,7 +20,7 @@ from distl1.lowrank.solution import Solution
 
 _EPS_STEPS = np.geomspace(1, 1e-12, 64)
 _SWEEPS = 2
-_THIN = 2  # observations for each coefficient, up to which a step leans on its neighbours
+_THIN = 2  # observations for each coefficient, up to which a time step counts as thin
 
 
 def project(
@@ -32,14 +32,15 @@ def project(
     loss = method.loss
     if scaling and scaling.side == "rows":
         engine, factors = scaled(engine, scaling), factors.scaled("rows", 1 / scaling.units)
-    elif scaling:  # The units of a new column are unknown, and a knee can only grow to suit them.
+    # A new column's units are unknown. Its knee can only grow, so start from the smallest.
+    elif scaling:
         noise *= (typical := float(np.median(scaling.units)))
         loss = loss.narrowed(float(scaling.units.min()) / typical)
     seen = solution.column_counts > 0
     factors = factors.scaled("rows", solution.known("rows")).scaled("columns", seen)
     k, free = factors.rank, factors.free("columns")
     prior = Prior.flat(len(free))
-    if noise and seen.sum() > len(free):  # Fewer columns say nothing of a covariance.
+    if noise and seen.sum() > len(free):  # Fewer columns do not determine a covariance.
         prior = line_distribution(engine, factors, "columns", seen).gaussian(int(seen.sum()), noise)
     own = np.ones((len(factors.columns), engine.shape[1]))
     own[free] = prior.mean[:, None]
@@ -63,9 +64,10 @@ def _regress_observed(
 def interpolate_thin_steps(
     problem: Problem, factors: Factors, time: TimeAxis, noise: float
 ) -> Factors:
-    """Interpolate the empty and the thin time steps, and then correct the thin by their entries.
+    """Interpolate the coefficients of empty and thin time steps, then correct the thin ones.
 
-    The prior of that correction is how far well-observed steps lie from their neighbours.
+    The correction is a regression on the step's own entries. Its prior is the distribution of the
+    interpolation errors at well-observed steps.
     """
     side, free = time.side, factors.free(time.side)
     counts = problem.survey.counts[side]
@@ -77,12 +79,12 @@ def interpolate_thin_steps(
     steps, thin = between(well_observed), ~well_observed & (counts > 0)
     if thin.any() and well_observed.sum() > 2 * len(free):
         alternate = well_observed & (np.cumsum(well_observed) % 2 == 0)
-        misses = (
+        errors = (
             np.where(alternate, between(well_observed & ~alternate), between(alternate))
             - factors[side]
         )
         lines = line_distribution(
-            problem.engine, factors.with_side(side, misses * well_observed), side, well_observed
+            problem.engine, factors.with_side(side, errors * well_observed), side, well_observed
         )
         prior = lines.gaussian(int(well_observed.sum()), noise)._replace(mean=np.zeros(len(free)))
         eps_steps, loss = max(problem.survey.magnitude, noise) * _EPS_STEPS, problem.method.loss

@@ -27,15 +27,18 @@ def regress(
     lowest: float = -np.inf,
     loss: Loss = L1,
 ) -> tasks.Solved:
-    """Fit `components`: an IRLS step at each of `eps_steps`, then sweeps of the closed form.
+    """For each line x, minimise over the coefficients c of `components`
 
-    A loss with a knee ends with steps at that knee instead. No coefficient ends below `lowest`.
-    The prior has the weight of the `noise`, or of eps while that is larger.
+        sum_i W_i loss(x_i - f_i' c) + sum_j ridge_j c_j^2 / 2 + noise prior(c),   with c >= lowest
+
+    It takes one IRLS step at each of `eps_steps`, in which the prior has the weight max(eps,
+    noise). Then L1 ends with `sweeps` of weighted medians, and Huber's loss with IRLS steps at its
+    knee.
     """
     norms = lengths(fixed)[components]
     knee = loss.final_eps(noise)
     steps = [(eps, np.inf, np.inf) for eps in eps_steps.tolist() if eps > knee]
-    if knee:  # A line that is noisier than that gets a knee and a cutoff of its own.
+    if knee:  # A line that is noisier than `noise` gets a larger knee and cutoff.
         steps, sweeps = steps + [(knee, loss.cutoff(noise), knee)] * _STEPS_AT_THE_KNEE, 0
     path = (
         Reweighting(

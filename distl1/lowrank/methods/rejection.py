@@ -1,4 +1,4 @@
-"""What keeps outliers out of a fit, beyond the L1 loss itself."""
+"""Protection against outliers beyond the L1 loss: rejection, a cap on leverage, and readmission."""
 
 import math
 
@@ -16,7 +16,7 @@ from distl1.lowrank.methods.state import Schedule
 
 
 def cutoff(problem: Problem, schedule: Schedule) -> float:
-    """The residual beyond which an entry is rejected as a gross outlier."""
+    """max(headroom eps, gross median |r|): a larger residual is rejected as a gross outlier."""
     tuning = problem.tuning
     if tuning.gross == np.inf or schedule.keeps_all:
         return np.inf
@@ -24,21 +24,22 @@ def cutoff(problem: Problem, schedule: Schedule) -> float:
 
 
 def rescale_above(problem: Problem, schedule: Schedule) -> float:
-    """A line whose residuals are mostly above this is judged on a scale of its own."""
+    """A line with 3/4 of its |r| above this gets a larger eps and cutoff of its own."""
     if problem.tuning.rescale_above == np.inf:
         return np.inf
     return max(schedule.eps, problem.tuning.rescale_above * schedule.residuals.median)
 
 
 def quartiles(line_eps: np.ndarray, eps: float, rescale_above: float) -> np.ndarray:
-    """The lower quartile of |r| that has given each line its scale, or 0 if it has none."""
+    """The lower quartile of |r| of each rescaled line, or 0: the inverse of `residual.scale_of`."""
     return np.where(line_eps > eps, (line_eps / eps + 3) / 4 * rescale_above, 0.0)
 
 
 def misfit(problem: Problem, schedule: Schedule, side: Side, line_eps: np.ndarray) -> float:
-    """The norm of the residuals in the lines that have a scale of their own.
+    """An estimate of the norm of the residuals in the rescaled lines.
 
-    Outliers are a minority of a line, so more such lines than the rank may hold a component.
+    Outliers are a minority of a line, so these lines suggest a missing component if there are more
+    of them than the rank. With fewer, it is 0.
     """
     if np.count_nonzero(line_eps > schedule.eps) <= problem.rank:
         return 0.0
@@ -47,9 +48,10 @@ def misfit(problem: Problem, schedule: Schedule, side: Side, line_eps: np.ndarra
 
 
 def leverage_cap(problem: Problem, fixed: np.ndarray) -> tuple[float, float]:
-    """The leverage above which an entry loses weight, and the share of all leverage that is left.
+    """The norm of a fixed line above which its entries lose weight, and the share of norm left.
 
-    Without a cap, a few lines on a far larger scale bend the other factor to their own outliers.
+    Without this cap, a few lines on a far larger scale would fit the other factor to their
+    outliers.
     """
     if problem.tuning.leverage_cap == np.inf:
         return np.inf, 1.0
@@ -79,6 +81,15 @@ def unusually_many(
 
 
 def readmit(problem: Problem, schedule: Schedule, factors: Factors, sample: np.ndarray) -> Factors:
+    """Solve again, without rejection, the lines that have unusually many rejected entries.
+
+    Entries can be rejected before the component that explains them has grown, and then no longer
+    affect the fit. The new solution is kept if the number of entries it newly explains exceeds its
+    number of coefficients, which is unlikely for outliers.
+
+    A component may be confined to so few entries that rejecting them all is not an unusual count.
+    So the entries of high leverage are also counted separately.
+    """
     limit, tuning = max(cutoff(problem, schedule), 1e-9 * schedule.scale), problem.tuning
     if limit == np.inf or tuning.readmit_sigmas == np.inf:
         return factors
@@ -103,7 +114,7 @@ def readmit(problem: Problem, schedule: Schedule, factors: Factors, sample: np.n
 
 
 def _high_leverage(problem: Problem, fixed: np.ndarray) -> np.ndarray:
-    """The lines of a factor that far more than their share of some direction rests on."""
+    """The lines of a factor whose leverage is far above the mean."""
     leverage = leverage_scores(problem.engine, fixed)
     mean = leverage.sum() / max(np.count_nonzero(leverage), 1)
     return np.flatnonzero(leverage > problem.tuning.high_leverage * mean)

@@ -1,4 +1,8 @@
-"""Settle each "auto" option by the error on hidden entries of a sample."""
+"""Choose each "auto" option by cross-validation on a sample.
+
+One trial fit scores every lower rank too, because its components are ordered by strength and the
+prior shrinks the spare ones. The trial's rank doubles while the best rank is close to it.
+"""
 
 from collections.abc import Callable, Generator
 from dataclasses import asdict, dataclass, field, replace
@@ -29,14 +33,14 @@ _OBSERVATIONS = 2**19  # in the sample
 _LARGEST_RANK = 64
 
 FIRST_RANK = 8
-_USED_UP = 0.75  # of the fitted_rank rank
-# A smaller gain does not pay for more components. It is a share of the error or, where most of that
-# is noise, of what the fit gains over the lines' medians.
+_USED_UP = 0.75  # of the trial's rank: a best rank above this doubles it
+# A higher rank must gain this share of the median error, or of the gain over the lines' medians if
+# that is smaller.
 _MARGIN = 0.01
 _FOLDS = 6  # at most
 _DECISIVE = 20_000  # hidden entries, beyond which no fold is added
 _TRIAL_ROUNDS = 300
-_EVERY_RANK = 16  # is scored under a bound up to this, and then every eighth
+_EVERY_RANK = 16  # A non-negative fit scores every rank up to this, and then every eighth.
 _BOUNDING_ROUNDS = 50
 
 
@@ -74,7 +78,7 @@ def largest_rank(shape: tuple[int, int], settings: Settings) -> int:
 
 
 def sample_entries(shape: tuple[int, int], settings: Settings, stored: int | None = None) -> int:
-    """Of the sample that `select` takes from a complete matrix, or from so many sparse entries."""
+    """The size of the sample that `select` takes. A sparse matrix has `stored` entries."""
     if "auto" not in (settings.rank, settings.center, settings.scale):
         return 0
     if stored is not None:
@@ -151,7 +155,7 @@ class Candidate(NamedTuple):
 
 
 class Orientation(NamedTuple):
-    """Names a side of the matrix in the sample, whose rows are the long side, and back."""
+    """Maps the matrix's sides to the sample's, and back. The sample's rows are the long side."""
 
     long: Side
 
@@ -192,7 +196,9 @@ class Trials:
         self._precision = sample.precision
 
     def first_rank(self) -> int:
-        """One that leaves half of the entries spare: cutting short an exact fit says little."""
+        """The first trial's rank. Truncating an exact fit tells little, so half the entries are
+        spare.
+        """
         return int(
             np.clip(self._survey.observed // (2 * sum(self.held.training.shape)), 2, FIRST_RANK)
         )
@@ -224,7 +230,7 @@ class Trials:
             if not problem.method.is_bounded:
                 predicted += factors.rows[j, held.lines] * factors.columns[j, held.places]
             elif j < _EVERY_RANK or (j + 1) % FIRST_RANK == 0 or j + 1 == rank:
-                yield progress  # Each has parts of its own, so those between score as the last.
+                yield progress  # A rank that is skipped gets the score of the last one.
                 state = replace(state, factors=factors)
                 part = leading_components(problem, state, j + 1, _BOUNDING_ROUNDS)
                 predicted = np.sum(part.rows[:, held.lines] * part.columns[:, held.places], axis=0)
@@ -232,7 +238,7 @@ class Trials:
         return Candidate(factors=factors, abs_errors=abs_errors)
 
     def grow(self, candidate: Candidate, largest: int) -> Generator[Progress, None, Candidate]:
-        """The fit that stands once doubling the fitted_rank rank no longer helps."""
+        """Double the trial's rank until that no longer helps, and return the last fit that did."""
         groups = self.held.groups
         rank = self._smallest_unbeaten(candidate.abs_errors, groups)
         while _USED_UP * (fitted_rank := candidate.factors.rank) < rank and fitted_rank < largest:
@@ -249,8 +255,8 @@ class Trials:
     ) -> Generator[Progress, None, int]:
         """The smallest rank that is as good as the best.
 
-        Among few hidden entries, chance hides a real gain. So while a gain is in doubt, further
-        folds are pooled, and one that outlasts them counts.
+        With few hidden entries, sampling error can hide a real gain. Further folds are then pooled,
+        and a gain that remains after all of them counts.
         """
         abs_errors, groups = candidate.abs_errors, self.held.groups
         if len(groups) > _DECISIVE:
@@ -265,7 +271,7 @@ class Trials:
         return self._smallest_close(abs_errors)
 
     def error(self, candidate: Candidate, rank: int | str) -> float:
-        """At a given rank, or at the best."""
+        """The mean held-out error at a given rank, or at the best one for "auto"."""
         errors = [float(abs_errors.mean()) for abs_errors in candidate.abs_errors]
         return min(errors) if rank == "auto" else errors[-1]
 
@@ -278,7 +284,7 @@ class Trials:
     def comparison(
         self, abs_errors: np.ndarray, mixed: Side | None, orient: Orientation
     ) -> dict[str, float]:
-        """The error beside those of one-line alternatives, and again in each line's own units."""
+        """The held-out errors of the fit and of baselines, also scaled if units are mixed."""
         held, training = self.held, self.held.training
         others = {
             f"{orient('rows')[:-1]} medians": held.by_medians(axis=1),
@@ -304,13 +310,13 @@ class Trials:
         )
 
     def _smallest_unbeaten(self, abs_errors: list[np.ndarray], groups: np.ndarray) -> int:
-        """The smallest rank that the best beats by no more than chance and a negligible gain."""
+        """The smallest rank within one standard error and the margin of the best."""
         best = min(abs_errors, key=np.mean)
         margin = self._margin(best)
         return next(k for k, it in enumerate(abs_errors, 1) if not beats(best, it, groups, margin))
 
     def _smallest_close(self, abs_errors: list[np.ndarray]) -> int:
-        """The same, with no allowance for chance."""
+        """The smallest rank within the margin of the best."""
         best = min(abs_errors, key=np.mean)
         most = best.mean() + self._margin(best)
         return next(k for k, it in enumerate(abs_errors, 1) if it.mean() <= most)

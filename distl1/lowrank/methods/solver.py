@@ -1,4 +1,4 @@
-"""From settings to a solution, with a snapshot after every iteration."""
+"""The whole-matrix solver: from settings to a solution, with a snapshot after each iteration."""
 
 from collections.abc import Generator
 from dataclasses import replace
@@ -80,12 +80,10 @@ def _solution(
     choice: Choice,
     time: TimeAxis | None,
 ) -> Solution:
-    """`engine` has the matrix in its own units."""
+    """The result in the units of X, which `engine` holds unscaled."""
     surveyed, factors, scaling = problem.survey, state.factors, problem.scaling
     last = problem.measure(factors)
-    threshold = max(
-        OUTLIER_SIGMAS * problem.noise(last.sample), surveyed.rounding(surveyed.magnitude)
-    )
+    threshold = problem.outlier_threshold(last.sample)
     if time:
         factors = interpolate_thin_steps(problem, factors, time, threshold / OUTLIER_SIGMAS)
     if scaling:
@@ -95,9 +93,8 @@ def _solution(
     for side in problem.sides:
         is_measured = side == problem.sides[1] and not (time or scaling)
         objective = (last if is_measured else plain.measure(factors, side)).objective
-        scores[side] = objective / np.where(
-            surveyed.weights[side] > 0, surveyed.weights[side], np.nan
-        )
+        weights = surveyed.weights[side]
+        scores[side] = objective / np.where(weights > 0, weights, np.nan)
     return assemble(
         settings,
         choice,

@@ -1,4 +1,7 @@
-"""The spectral start: power iterations on the matrix, clipped at its median size."""
+"""The spectral start: randomised power iterations on clip(X / s, -1, 1), for s = median |x|.
+
+Clipping bounds the influence of outliers. The *probes* are the iterated vectors.
+"""
 
 import math
 from dataclasses import replace
@@ -27,6 +30,7 @@ def spectral_start(problem: Problem) -> State:
 
 
 def offsets_of_zero(problem: Problem) -> Factors:
+    """Factors of rank 0 whose offsets are all zero."""
     seen = problem.survey.seen
     rows, columns = (
         np.array([problem.ones(side) * (side != each) for each in problem.centered]).reshape(
@@ -38,7 +42,7 @@ def offsets_of_zero(problem: Problem) -> Factors:
 
 
 def offsets_alone(problem: Problem) -> tuple[Factors, Schedule]:
-    """Factors of rank 0 with each centred line's median, and the scale of what they leave."""
+    """Factors of rank 0 whose offsets are the lines' medians, and the scale of their residuals."""
     offsets = offsets_of_zero(problem)
     for side in (side for side in problem.sides if side in problem.centered):
         options = offsets.free(side), np.zeros(len(offsets.rows))
@@ -66,9 +70,10 @@ def given_start(problem: Problem, offsets: Factors) -> Factors | None:
 
 
 def power_iteration(problem: Problem, state: State) -> State:
-    """Turn the probes towards the leading singular vectors of the clipped matrix.
+    """One power iteration towards the leading singular vectors of the clipped matrix.
 
-    The last probe meets the 0/1 pattern of the observations instead, and measures its isolation.
+    The last probe is multiplied by the 0/1 pattern of the observations instead. That estimates the
+    pattern's second singular value, the `isolation` of `_rate`.
     """
     assert state.probes is not None
     engine, (short, long), tuning = problem.engine, problem.sides, problem.tuning
@@ -88,21 +93,21 @@ def power_iteration(problem: Problem, state: State) -> State:
 
 
 def _iterations(problem: Problem) -> float:
-    """A random probe holds 1 / sqrt(lines) of the signal. Among mostly gaps an iteration does
-    little more than double that, however large the matrix is.
+    """A random probe has 1 / sqrt(lines) of its norm along the signal. If most entries are missing,
+    an iteration only about doubles that, so log(lines) iterations are needed.
     """
     enough = math.log(min(problem.survey.lines)) if problem.has_mostly_gaps else 0.0
     return max(problem.tuning.power_iterations, enough)
 
 
 def _first_round(problem: Problem, state: State, sketch: Factors, rate: float) -> State:
-    """The state from which the annealing sets out: the sketch of X, or else the user's start."""
+    """The annealing's first state, from the power iterations' sketch of X or the user's start."""
     engine, tuning, long = problem.engine, problem.tuning, problem.sides[1]
     scale, basis = state.schedule.scale, balance(engine, sketch)
     highest = tuning.first_penalty * float(basis.singular[0])
     penalty = min(highest, tuning.penalty_cap * problem.survey.noise_norm)
     background_factor = highest / penalty if penalty else 1.0
-    # The gaps counted as zeros. Among many, the fit would grow so slowly that it seemed stuck.
+    # The sketch treats gaps as zeros. If they are many, correct its size for the density.
     size = np.sqrt(scale / problem.survey.density if problem.has_mostly_gaps else scale)
     in_units = basis._replace(change={s: c * size for s, c in basis.change.items()})
     sketch = in_units.applied(engine, sketch, overwrite=long)
@@ -136,7 +141,7 @@ def _first_round(problem: Problem, state: State, sketch: Factors, rate: float) -
 def _multiply(
     problem: Problem, state: State, side: Side, probes: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """The probes' images on `side`, and how much of the last one survives averaging over lines."""
+    """The clipped matrix times the probes, and the factor by which the pattern shrinks the last."""
     counts, other = problem.survey.counts, OTHER[side]
     partners = state.factors[other]
     fixed = np.empty((len(partners) + len(probes), probes.shape[1]))
@@ -152,11 +157,11 @@ def _multiply(
 
 
 def _rate(problem: Problem, isolation: float) -> float:
-    """How fast annealing may go.
+    """The annealing's rate: proportional to sqrt(observations per line - rank) (1 - isolation).
 
-    Lines with few spare observations are easily misled. And where lines meet only their
-    neighbours, as point tracks do, `isolation` (the second singular value of the normalised
-    pattern) nears 1 and a correction needs many rounds to travel.
+    Lines with few spare observations are easily misled by outliers. `isolation` is the second
+    singular value of the normalised pattern of observations. It nears 1 if lines overlap only with
+    their neighbours, as point tracks do, and a correction then needs many rounds to spread.
     """
     survey, tuning = problem.survey, problem.tuning
     fewest = min(1 / np.mean(1 / survey.counts[side][survey.seen[side]]) for side in SIDES)

@@ -1,4 +1,4 @@
-"""Where a fit stands between two iterations."""
+"""The state of a fit between two iterations, and its form in a checkpoint."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -16,7 +16,7 @@ _STORED_AS = {"corrected": "typical", "noise_bound": "ceiling", "background_fact
 
 @dataclass(frozen=True, kw_only=True)
 class Residuals:
-    """Three robust sizes of |residual|."""
+    """Three robust scales of |r|."""
 
     median: float = 0.0
     corrected: float = 0.0  # the median, without the share that any fit of this rank makes zero
@@ -29,18 +29,18 @@ class Residuals:
 
 @dataclass(frozen=True, kw_only=True)
 class Schedule:
-    """How far the annealing has come."""
+    """The annealing's current parameters."""
 
-    scale: float = 0.0  # the median size of what there is to fit
-    rate: float = 0.0  # a paced round shrinks eps and the penalties by exp(-rate)
-    eps: float = 0.0  # residuals below this count squared
+    scale: float = 0.0  # the median |x|, after the offsets are removed
+    rate: float = 0.0  # a round without a jump multiplies eps and the penalties by exp(-rate)
+    eps: float = 0.0  # the loss is quadratic below this residual, and absolute above it
     weak_penalty: float = 0.0  # the nuclear-norm weight that a component must overcome to enter
-    strong_penalty: float = 0.0  # and that on components far above eps
-    background_factor: float = 1.0  # on the weak penalty, once one component proves dominant
+    strong_penalty: float = 0.0  # the nuclear-norm weight on components far above eps
+    background_factor: float = 1.0  # multiplies the weak penalty if one component dominates
     residuals: Residuals = field(default_factory=Residuals)
     singular: tuple[float, ...] = ()  # the fit's singular values
     misfit: float = 0.0  # the norm of what is left in lines that are mostly unexplained
-    streak: int = 0  # iterations in this phase, or since eps last leapt
+    streak: int = 0  # iterations in this phase, or since eps last jumped
     first_round: int = 0  # the iterations before this annealing
     keeps_all: bool = False  # rejects no outliers, whatever the method
     bounded: bool = False  # the annealing without the method's bound is over
@@ -58,7 +58,7 @@ class State:
     first_attempt: "State | None" = None  # where the first annealing ended, during a restart
 
     def after(self, objective: np.ndarray, **changes: Any) -> "State":
-        """The state once an iteration of the current phase has ended on these line objectives."""
+        """The state after one more iteration, which ended with this objective for each line."""
         total = min(float(objective.sum()), np.finfo(float).max.item())
         history, phases = (*self.history, total), (*self.phases, self.phase)
         return replace(self, history=history, phases=phases, **changes)

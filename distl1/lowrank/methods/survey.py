@@ -1,4 +1,4 @@
-"""The surveyed about the data that the methods steer by, gathered once before a fit."""
+"""Counts and scales of the data, measured once before a fit."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,6 +27,7 @@ class Survey:
 
     @cached_property
     def weight_unit(self) -> float:
+        """The mean weight of an observed entry."""
         return float(self.weights["rows"].sum()) / self.observed
 
     @cached_property
@@ -40,7 +41,7 @@ class Survey:
 
     @cached_property
     def count_weights(self) -> dict[Side, np.ndarray]:
-        """Each line's count, cut off at the mean count, and scaled to a mean of 1 if it is seen."""
+        """min(count, mean count) for each line, scaled to a mean of 1 over the observed lines."""
         found = {}
         for side, lines in zip(SIDES, self.lines, strict=True):
             counts = np.minimum(self.counts[side], self.observed / lines)
@@ -53,11 +54,11 @@ class Survey:
 
     @cached_property
     def noise_norm(self) -> float:
-        """About the largest singular value of random signs on the observed entries."""
+        """sqrt(observed / d) + sqrt(observed / n): about the spectral norm of unit noise."""
         return float(sum(np.sqrt(self.observed / lines) for lines in self.lines))
 
     def rounding(self, size: float) -> float:
-        """Among values of this size, a smaller residual may be rounding alone."""
+        """The largest residual that rounding can explain, among values of this size."""
         return max(100 * self.precision, 1e-9) * size
 
 
@@ -87,6 +88,6 @@ def stride_for(nonzero: int) -> int:
 
 
 def choose_panels(engine: Engine, surveyed: Survey) -> None:
-    """A matrix that is mostly gaps goes on in sparse panels, whatever form it came in."""
+    """Switch to sparse panels if most entries are missing, whatever form the input had."""
     if surveyed.observed < _SPARSE_BELOW * engine.shape[0] * engine.shape[1]:
         engine.compress()

@@ -1,4 +1,8 @@
-"""Sweeps of the closed form: each scalar of U and V in turn becomes a weighted median."""
+"""The last phase of a fit: sweeps over U and V under the final loss.
+
+Under L1, a sweep is coordinate descent, in which each scalar in turn becomes a weighted median.
+Under Huber's loss it is one IRLS step on each side with eps at the knee, which follows the noise.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,8 +23,8 @@ from distl1.lowrank.methods.state import Schedule, State
 ROUNDING = 1e-14
 
 KNEE = 1.345  # standard deviations: on Gaussian noise, 95% as efficient as least squares
-GROSS = 12.0  # likewise: fewer would set aside what a low rank misses in pictures and spectra
-_SETTLED = 0.1  # times tol: a last sweep's squared length, in the fit's standard errors
+GROSS = 12.0  # standard deviations: a lower cutoff would reject real detail in pictures and spectra
+_SETTLED = 0.1  # times tol: the squared step, in standard errors of the fit, that ends the sweeps
 _LEAST_TOL = 1e-8
 _NO_NOISE = 1e-11  # of the data's size
 
@@ -35,7 +39,7 @@ class Sweep:
     def minimise(
         self, side: Side, components: Sequence[int] | np.ndarray, prior: Prior | None = None
     ) -> None:
-        """Give these components, in every line of a side, their best values in turn."""
+        """Minimise over each of these components in turn, in every line of a side."""
         survey = self._problem.survey
         options = sweep_options(self._problem, self._state, np.asarray(components), prior)
         swept = self._problem.map(side, tasks.weighted_medians, self.factors, *options)
@@ -57,7 +61,7 @@ class Sweep:
 def sweep_options(
     problem: Problem, state: State, components: np.ndarray, prior: Prior | None
 ) -> tuple[Any, ...]:
-    """Those of `tasks.weighted_medians`."""
+    """The options of `tasks.weighted_medians`."""
     ridge = problem.ridges(len(state.factors.rows))
     cutoff = rejection.cutoff(problem, state.schedule)
     rescale_above = rejection.rescale_above(problem, state.schedule)
@@ -65,7 +69,10 @@ def sweep_options(
 
 
 def is_negligible(problem: Problem, gain: float, residual: float, size: float) -> bool:
-    """Outliers dominate the objective, so the gain for each entry is held against a residual."""
+    """Whether the gain for each entry is at most tol times the typical residual, plus rounding.
+
+    A test relative to the objective would stop too early, because outliers dominate it.
+    """
     return bool(gain <= problem.method.tol * residual + ROUNDING * problem.rank**0.5 * size)
 
 
@@ -76,7 +83,7 @@ def block_order(sweep: CoordinateDescent, factors: Factors, sides: tuple[Side, S
 
 
 def block_sweep(problem: Problem, state: State) -> State:
-    """All of a line's coefficients while it is in cache: two reads of X, whatever the rank."""
+    """Update all of a line's coefficients while it is in cache: two reads of X at any rank."""
     if state.phases[-1:] == ("sweep",):  # The annealing hands the factors over balanced.
         factors = problem.balance(state.factors).applied(problem.engine, state.factors)
         state = replace(state, factors=factors)
@@ -84,7 +91,7 @@ def block_sweep(problem: Problem, state: State) -> State:
     for side in problem.sides:
         prior = sweep_prior(problem, state, sweep.factors, side)
         sweep.minimise(side, state.factors.free(side), prior)
-    # Most lines may be fitted exactly, as a picture's border is, and the rest be noisy.
+    # The median |r| is 0 if most lines fit exactly, as a border does, so use the others' too.
     return sweep.finish(
         max(state.schedule.residuals.corrected, sweep.spread * problem.tuning.spread_share)
     )
@@ -99,7 +106,7 @@ def sweep_prior(problem: Problem, state: State, factors: Factors, side: Side) ->
 
 
 def knee_and_cutoff(problem: Problem, schedule: Schedule) -> tuple[float, float] | None:
-    """None without a knee or without noise: the loss is then L1."""
+    """The knee and cutoff in the data's units. None if there is no knee or no noise: use L1."""
     loss, noise = problem.method.loss, SIGMA_PER_MAD * schedule.residuals.noise
     if loss.final_eps(noise) <= _NO_NOISE * rejection.data_size(problem, schedule):
         return None
@@ -116,10 +123,10 @@ def huber_sweep(problem: Problem, state: State) -> State:
         stepped = irls_step(problem, schedule, side, factors, cutoff)
         factors = factors.with_side(side, stepped.coefficients)
         movement += float(stepped.movement.sum())
-    # Noise moves a fit by about one squared knee for each of its degrees of freedom.
+    # Noise alone changes a fit by about knee^2 for each degree of freedom.
     negligible = _SETTLED * max(problem.method.tol, _LEAST_TOL) * problem.exact_share
     is_settled = movement <= negligible * survey.observed
-    if state.phases[-2:] == ("sweep", "sweep"):  # A strong prior's two steps can undo each other.
+    if state.phases[-2:] == ("sweep", "sweep"):  # Under a strong prior the two steps can cancel.
         change = abs(state.history[-1] - stepped.objective.sum()) / (knee * survey.weight_unit)
         is_settled |= change <= _SETTLED * negligible * survey.observed
     basis = problem.balance(factors)

@@ -13,29 +13,31 @@ class Tuning:
 
     # Passing object: one iteration leaves the occlusion in the start.
     power_iterations: int = 2
-    # The large matrix of benchmarks/sparse_input.py: below this share of observed entries there are
-    # more of them, and their sketch is scaled up. Long tail: thin lines have less say in the prior.
+    # The large matrix of benchmarks/sparse_input.py: below this share of observed entries, there
+    # are more power iterations and their sketch is scaled up. Long tail: the prior weights lines by
+    # their counts.
     mostly_gaps: float = 0.125
-    # Spare rank: the first nuclear-norm weight, in the clipped matrix's largest singular value.
+    # Spare rank: the first nuclear-norm weight, over the clipped matrix's largest singular value.
     first_penalty: float = 0.2
-    # Wide border: but at most this, in that of random signs, or weak components never enter.
+    # Wide border: its cap, over the spectral norm of random signs. Above it weak components never
+    # enter.
     penalty_cap: float = 0.7
-    # Passing object: residuals this small at once, beside the data, mean a dominant background.
-    # The cap is then lifted.
+    # Passing object: first residuals below this share of the data's scale mean a dominant
+    # background. The cap is then lifted.
     background: float = 0.125
 
     # The pace
 
-    # Lines with few spare observations are easily misled, so the rate is this times their root.
+    # The rate is this times sqrt(observations per line - rank), as thin lines are easily misled.
     rate_per_root_observation: float = 0.03
     # Banded, for the lower end. The upper keeps `patience` and `overdue` at tens of rounds on
     # lines of millions, which no family has.
     rate_limits: tuple[float, float] = (0.02, 0.5)
-    # Dinosaur: slow down where lines meet only their neighbours.
+    # Dinosaur: slow down if lines overlap only with their neighbours.
     heeds_isolation: bool = True
     # eps jumps down to this many times the noise.
     headroom: float = 3.0
-    # Brief light: and to no less than as many times the longest step of any line.
+    # Brief light: a jump also keeps eps above `headroom` times the longest step of any line.
     waits_for_slowest_line: bool = True
     # Giraffe under l1: eps stays above this share of the noise, where IRLS still makes progress.
     least_eps: float = 0.01
@@ -44,18 +46,20 @@ class Tuning:
     # Thin, spare rank: a line below this share of the mean count gets less of the penalty, or it
     # would lag near zero until a spare component took its entries.
     thin_share: float = 0.2
-    # Large offset: the most ridge, beside a Gram matrix of 1, that a component recovers from.
+    # Large offset: the largest ridge, relative to a unit Gram matrix, that a component recovers
+    # from.
     heaviest_ridge: float = 1.0
     # Wild rows, dinosaur: the largest weight of Nesterov's momentum.
     momentum: float = 0.93
-    # Wild rows: it sets in after so many rounds without a jump, times the rate.
+    # Wild rows: momentum starts after this number times the rate of rounds without a jump.
     calm_rounds: float = 30.0
 
     # The noise
 
-    # 55% outliers: its median is at most so many lower quartiles of |r| (2.1 if it is Gaussian).
+    # 55% outliers: the noise's median is at most this many lower quartiles of |r| (2.1 if
+    # Gaussian).
     medians_per_quartile: float = 3.0
-    # Narrow border: and at least this share of the median, as many entries may be exact by nature.
+    # Narrow border: the noise is at least this share of the median, as many entries may be exact.
     least_noise: float = 1e-3
 
     # The end
@@ -66,9 +70,9 @@ class Tuning:
     final_eps_among_outliers: float = 0.15
     # 55% outliers: a round that shrinks the noise by this factor is not the last.
     noise_drop: float = 0.9
-    # Wild rows: for so many rounds, times the rate, a rising objective counts as progress.
+    # Wild rows: a rising objective counts as progress for patience / rate rounds.
     patience: float = 20.0
-    # Dinosaur: a slower rate than this asks for no smaller gain.
+    # Dinosaur: the floor on the rate in the stopping threshold.
     least_rate_for_gain: float = 0.15
     # Wide border: sweeps judge their gain by at least this share of the noisy lines' residuals.
     spread_share: float = 0.25
@@ -79,20 +83,20 @@ class Tuning:
     gross: float = 30.0
     # Large noisy rows: a line whose residuals are mostly beyond so many medians gets its own scale.
     rescale_above: float = 3.0
-    # Rows x 100: no entry pulls harder than so many mean leverages.
+    # Rows x 100: the influence of an entry is capped at this many times the mean leverage.
     leverage_cap: float = 4.0
     # Brief light: a line is solved again if its rejections exceed chance by so many sigmas.
     readmit_sigmas: float = 3.0
-    # Rare component: or if they are most of its entries of over so many mean leverages.
+    # Rare component: or if it rejects most entries whose leverage is this many times the mean.
     high_leverage: float = 10.0
 
     # The prior
 
-    # Thin lines, decaying spectrum: its weight, in the largest singular value of the noise.
+    # Thin lines, decaying spectrum: the prior's weight, over the spectral norm of the noise.
     prior_strength: float = 0.45
-    # All lines thin: it falls with the spare entries, down to this times the share of gaps.
+    # All lines thin: the weight falls with the spare entries, to this times the share of gaps.
     least_prior: float = 0.3
-    # Clusters: the share of that in a restart, whose first residuals are signal, not noise.
+    # Clusters: the factor on the weight in a restart, whose first residuals are signal.
     restart_prior: float = 0.5
 
     # The restart
@@ -103,7 +107,7 @@ class Tuning:
     oversized: float = 4.0
     # Rare component: or if mostly unexplained lines hold this share of the weakest component.
     missed_share: float = 0.1
-    # Spots: the first annealing is also judged after so many rounds, times the rate.
+    # Spots: the first annealing is also judged after overdue / rate rounds.
     overdue: float = 40.0
     # Rare outliers: there is no restart unless this share of the entries was rejected.
     fewest_rejected: float = 0.002

@@ -1,7 +1,8 @@
-"""The full data has the last word: find the lines that the sample's fit does not account for.
+"""One alternating step in one read: solve each block's lines, and sum the short side's equations.
 
-A component may live in so few lines that the sample has none of them, or too few to tell all of its
-entries. Those lines are then mostly unexplained, or they all have the same entries rejected.
+The pass also finds the lines that the sample's fit does not explain. A component may be confined to
+so few lines that the sample misses it. Those lines are then mostly unexplained, or they all have
+the same entries rejected.
 """
 
 import math
@@ -28,14 +29,16 @@ from distl1.lowrank.methods.tuning import Tuning
 _ROBUST = Tuning()
 _ADDED_SHARE = 0.25  # of the sample, at most
 
-_MOST_RELAXATION = 1.8  # Below 2, a longer step on IRLS's majoriser still goes downhill.
+_MOST_RELAXATION = 1.8  # Over-relaxation below 2 still lowers IRLS's majoriser.
 _NEGLIGIBLE_SHARE = 0.5  # times tol: the part of the squared error that a step may leave
 _MARGIN = 2.5  # `refined` reads so many times the lines that should be enough,
 _RUNS = 8  # in so many runs of blocks, spread over the long side.
-_LEAST_TOL = 0.01  # A tighter one is for the sweeps to meet.
+_LEAST_TOL = 0.01  # The sweeps meet any tighter tolerance.
 
 
 class Thresholds(NamedTuple):
+    """When a line counts as unexplained, or as one of high leverage."""
+
     misfit_above: float  # a line's lower quartile of |r|
     whiten: np.ndarray  # turns a line's coefficients into a vector whose square is its leverage
     limit: float  # the residual above which an entry counts as rejected
@@ -56,8 +59,10 @@ class Thresholds(NamedTuple):
 
 
 class Unexplained(NamedTuple):
+    """The lines of some blocks that are mostly unexplained or of high leverage."""
+
     misfits: int  # lines that are mostly unexplained
-    squared_misfit: float  # what is left in them
+    squared_misfit: float  # the sum of their squared residuals, in units of the data's scale
     seen: np.ndarray  # the entries at each place among the lines of high leverage
     rejected: np.ndarray  # and those of them that are rejected
     found: int  # lines of either kind
@@ -76,9 +81,9 @@ class Unexplained(NamedTuple):
         )
 
     def needs_refit(self, problem: LongProblem, state: State) -> bool:
-        """Whether a component seems to be missing, or a place wrongly rejected.
+        """Whether a component seems to be missing, or a line of the short side wrongly rejected.
 
-        These are the tests of `methods.restart` and of `methods.readmission`.
+        These are the tests of `fitting._needs_restart` and of `rejection.readmit`.
         """
         rank, schedule = problem.sample.rank, state.schedule
         weakest = schedule.singular[-1] * math.sqrt(problem.multiple)
@@ -137,9 +142,9 @@ def irls_pass(problem: LongProblem, state: State, own: PerLine) -> PassResult:
 
 
 def refined(problem: LongProblem, state: State) -> np.ndarray | None:
-    """The short factor after a step on some more lines, if those will spare a second pass.
+    """The short factor after a step on a larger sample, if that will save a second pass.
 
-    The squared error of a factor from m lines is about n / m times that of the fit.
+    A factor fitted on m of n lines has about n / m times the squared error of the full fit.
     """
     sample, length = problem.sample, min(problem.engine.shape)
     wanted = _MARGIN * length / _allowed_share(problem)
@@ -154,7 +159,7 @@ def refined(problem: LongProblem, state: State) -> np.ndarray | None:
     places = (np.arange(blocks) + 0.5) * _RUNS / blocks % 1
     among = places < max(wanted / problem.census.seen_lines, _RUNS / blocks)
     totals = problem.reduce(_totals_of, None, solver, *options, among=among)
-    # The sample joins in, as it may hold lines of a kind that those runs lack.
+    # Include the sample, which may hold kinds of lines that those runs lack.
     own = state.factors[problem.long]
     totals = totals.merged(score(problem.in_units(problem.taken), own, *options)[0])
     share = (totals.lines / problem.census.seen_lines) or 1.0
@@ -200,10 +205,7 @@ def _short_step(
 def _stepped(
     problem: LongProblem, state: State, totals: Totals, how: Reweighting, eps: np.ndarray
 ) -> np.ndarray | None:
-    """The short factor after its IRLS step, or None if that is negligible.
-
-    So it is if it is small beside the error that the noise leaves in any fit.
-    """
+    """The short factor after its IRLS step, or None if that step is within the noise."""
     sample, counts = problem.sample, problem.census.counts
     factor, movement = state.factors[problem.short].copy(), np.zeros(len(counts))
     relaxation = _relaxation(totals.residuals / how.eps)
@@ -214,12 +216,12 @@ def _stepped(
     noise = SIGMA_PER_MAD * problem.residuals(totals.residuals).noise
     rounding = (ROUNDING * size / eps) ** 2 * sample.rank
     squares = relaxation * movement * (how.eps / max(noise, how.eps)) ** 2
-    squares[movement <= rounding * counts] = 0  # A step within rounding is none.
+    squares[movement <= rounding * counts] = 0  # Ignore steps of the size of rounding.
     allowed = _allowed_share(problem) * problem.exact_share * counts.sum()
     return factor if squares.sum() > allowed or np.any(squares > counts / 4) else None
 
 
 def _relaxation(sizes: np.ndarray) -> float:
-    """IRLS's curvature over that of the loss: by this factor its step falls short of Newton's."""
+    """The over-relaxation: IRLS's curvature over the loss's, which makes the step Newton's."""
     within = max(np.count_nonzero(sizes <= 1), 1)
     return float(np.clip(np.sum(1 / np.maximum(sizes, 1)) / within, 1, _MOST_RELAXATION))

@@ -1,8 +1,9 @@
-"""Solve a block's lines on the short factor, while the block is in memory.
+"""Robust regression of a block's lines on the short factor, while the block is in memory.
 
-The short factor is known, so a line needs no slow annealing: its eps follows its own residuals.
-Only the few lines that this may have misled are annealed. A long line starts on some of its places,
-and ends without a sweep: with so many entries that would cost most and gain next to nothing.
+The short factor is known, so most lines need no annealing: each line's eps follows its own
+residuals. Only thin lines and those with many rejected entries are annealed. A long line starts on
+a subset of its entries, and skips the final sweep, which would cost most of the time and gain
+little.
 """
 
 import math
@@ -32,10 +33,10 @@ from distl1.lowrank.methods.sweeps import (
 )
 from distl1.lowrank.methods.tuning import Tuning
 
-_ROBUST = Tuning()  # Every method finds its way by rejecting outliers, and then ends on its loss.
+_ROBUST = Tuning()  # Every method first rejects outliers, and then ends on its own loss.
 _RESCALE_SHARE = 0.8  # of eps: with this for `rescale_above`, a line's eps is five lower quartiles
-_SIGMAS = 4.0  # by which a doubtful line's rejections exceed chance
-_CONVERGED = 0.02  # A line stands still below this mean square of a step, in units of its eps.
+_SIGMAS = 4.0  # by which a suspect line's rejections exceed chance
+_CONVERGED = 0.02  # A line has converged below this mean squared step, in units of its eps.
 _UNSAMPLED = 2**31  # a stride so long that kernels keep no sample of the residuals
 _MOST_STEPS = 12
 _PLACES_PER_UNKNOWN = 40  # for a first, coarse solution of a long line
@@ -51,7 +52,7 @@ class Solved(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class LineSolver:
-    """All that a task needs, worked out from the fit of the sample."""
+    """The parameters of the regression, derived from the fit of the sample."""
 
     fixed: np.ndarray
     typical: np.ndarray  # the coefficients that a line starts from
@@ -124,7 +125,7 @@ class LineSolver:
     def _irls(
         self, panel: Panel, own: np.ndarray, fixed: np.ndarray, observed: np.ndarray
     ) -> Solved:
-        """IRLS steps in which eps follows each line's residuals, until the line stands still."""
+        """IRLS steps in which eps follows each line's residuals, until the line converges."""
         eps, share = max(self.how.eps, KNEE * self.noise), fixed.shape[1] / self.fixed.shape[1]
         how = self._at(eps)._replace(
             cutoff=_ROBUST.headroom * eps,
@@ -138,7 +139,8 @@ class LineSolver:
         for _ in range(_MOST_STEPS):
             stepped = tasks.irls_step(_lines(panel, moving), own[:, moving], fixed, how)
             own[:, moving], line_eps[moving] = stepped.coefficients, stepped.line_eps
-            # On exact data eps is as small as rounding, within which a line never stands still.
+            # On exact data eps is at the level of rounding, so steps of that size count as
+            # converged.
             still = np.maximum(_CONVERGED, (self.rounding / stepped.line_eps) ** 2)
             if not len(moving := moving[stepped.movement > still * observed[moving]]):
                 break
@@ -149,7 +151,7 @@ class LineSolver:
     def _reanneal_suspects(
         self, panel: Panel, solved: Solved, observed: np.ndarray, is_thin: np.ndarray
     ) -> None:
-        """Lines with unusually many entries rejected, and thin ones with any."""
+        """Anneal lines with unusually many rejections, and thin ones with any, if that helps."""
         own, quartiles = solved
         first = tasks.measure(panel, own, self.fixed, _UNSAMPLED, self.limit)
         objective, rejected = first.objective, first.beyond
@@ -168,7 +170,7 @@ class LineSolver:
         quartiles[lines[better]] = second.quartiles[better]
 
     def _anneal(self, panel: Panel, cutoff_in_eps: float) -> np.ndarray:
-        """The prior has the weight of the noise, or of eps while that is larger."""
+        """Graduated non-convexity from the mean line. The prior has the weight max(eps, noise)."""
         path, eps = [], self.scale
         while eps > self.how.eps:
             how = self.how._replace(
@@ -194,7 +196,7 @@ def _lines(panel: Panel, lines: np.ndarray) -> Panel:
 
 
 def _coarse_places(problem: LongProblem, fixed: np.ndarray) -> np.ndarray | None:
-    """Drawn in proportion to their leverage, so that each component has its share."""
+    """The entries for a first solution, drawn by leverage so that every component is observed."""
     count = math.ceil(_PLACES_PER_UNKNOWN * len(fixed) / problem.census.density)
     if 3 * count > fixed.shape[1]:
         return None

@@ -1,4 +1,4 @@
-"""A long matrix, and the fit of the sample that stands for it."""
+"""A long matrix with the fit of its sample, and the sums that a pass returns."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -42,11 +42,11 @@ class LongProblem:
 
     @property
     def multiple(self) -> float:
-        """How many lines each of the sample's stands for."""
+        """The number of lines that each sampled line represents."""
         return self.census.seen_lines / len(self.taken.lines)
 
     def for_all_lines(self, objective: float) -> float:
-        """The objective that one of the sample suggests."""
+        """The sample's objective, extrapolated to the whole matrix."""
         ratio = self.census.weights.sum() / self.sample.survey.weights["rows"].sum()
         return min(objective * float(ratio), np.finfo(float).max.item())
 
@@ -123,6 +123,7 @@ def score(
     step: tuple[Reweighting, np.ndarray] | None = None,
     counted: Counted | None = None,
 ) -> tuple[Totals, np.ndarray]:
+    """A block's totals, and its coefficients with two more rows: each line's count and mean |r|."""
     own, counted = own[: len(fixed)], counted or tasks.count(panel, None, None)
     sums = across.sums(panel.values, panel.weights, panel.start, own, fixed, stride, step)
     scores = sums.line_objective / np.where(counted.weight > 0, counted.weight, np.nan)

@@ -1,4 +1,7 @@
-"""The first pass: count the entries, hash them, and take a sample of the long side's lines."""
+"""The first pass and its sample: when a sample of lines determines the short factor, and its size.
+
+The *census* is that pass. It counts the entries, hashes them, and takes the sample.
+"""
 
 import math
 from typing import NamedTuple
@@ -21,7 +24,8 @@ _LEAST_SPACING = 16  # The sample is at most one line in so many, or it would sa
 _LINES_PER_COMPONENT = 128
 _USUAL_ENTRIES, _MOST_ENTRIES, _MOST_LINES = 2**23, 2**25, 2**16
 _MOST_EQUATIONS = 2**23  # numbers in the normal equations of the whole short side
-# Beyond these, as in point tracks, a sample can end in a poor minimum that no pass gets out of.
+# With fewer or more isolated observations, as in point tracks, the sample's fit can end in a poor
+# minimum that the passes do not leave.
 _LEAST_DENSITY, _MOST_ISOLATION = 0.3, 0.7
 _LARGE_FACTOR = 2**23  # entries
 _COVER = 32  # observations of each line of the short side, or 8 for each component
@@ -30,7 +34,7 @@ _LEAST_COVER = 16
 _BLOCK_COPIES = 3  # in units, of the lines that still move, and of the coarse places
 _RESIDUAL_BYTES = 8  # for each entry: those of the lines of high leverage, half of them twice
 _FACTOR_COPIES = 8  # of a block's lines
-_KNOT_BYTES = 20 * 2**20  # the bins and the list of `medians`
+_KNOT_BYTES = 20 * 2**20  # the bins and the list of `sweeps.weighted_medians`
 _SAMPLE_COPIES = 4  # while its halves are merged and sent, and later in both orientations
 
 
@@ -91,7 +95,7 @@ class Census(NamedTuple):
 
 
 def take_census(engine: BlockEngine, count: int) -> Census:
-    """The sample has one line from each stretch, at random, so sorted data does it no harm."""
+    """Count and hash the entries, and take a stratified sample of `count` lines."""
     census = engine.reduce(_count, None, stratified(max(engine.shape), count))
     require_observed(census.counts)
     return census
@@ -108,7 +112,7 @@ def cover(engine: BlockEngine, census: Census, rare: np.ndarray, wanted: int) ->
 
 
 def uniform_hash(lines: np.ndarray) -> np.ndarray:
-    """A fixed number from 0 to 1 for each line, spread evenly over any run of them."""
+    """Fibonacci hashing: a fixed number in [0, 1) for each line, evenly spread over any range."""
     return lines.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) / 2.0**64
 
 
@@ -138,19 +142,19 @@ def _cover(
 
 
 def suit(shape: tuple[int, int], settings: Settings, time: TimeAxis | None) -> bool:
-    """Whether passes are possible. Units or times along the long side tie its lines together."""
+    """Whether passes are possible. Scaling or time along the long side rules them out."""
     is_tied = by_length(shape)[1] in (settings.scale, time and time.side)
     return not is_tied and sample_size(shape, settings) > 0
 
 
 def are_quicker(shape: tuple[int, int], settings: Settings) -> bool:
-    """Whether to prefer passes. A sweep across blocks is so slow that it takes a large factor."""
+    """Whether to prefer passes. Sweeps across blocks are slow, and pay only for a large factor."""
     sweeps_across = method_for(settings).order is not None
     return not sweeps_across or has_large_factor(shape, largest_rank(shape, settings))
 
 
 def sample_size(shape: tuple[int, int], settings: Settings) -> int:
-    """`sample_lines`, and 0 too if they are fewer than an "auto" option is chosen on."""
+    """`sample_lines`, or 0 if that is fewer than an "auto" option needs."""
     count = sample_lines(shape, 1 if settings.rank == "auto" else settings.rank)
     return count if count * min(shape) >= sample_entries(shape, settings) else 0
 
@@ -166,7 +170,7 @@ def sample_lines(shape: tuple[int, int], rank: int) -> int:
 
 
 def has_large_factor(shape: tuple[int, int], rank: int) -> bool:
-    """Whether the long factor is too large to hand around, however thin the data is."""
+    """Whether the long factor is too large to send to every worker."""
     return max(shape) * rank > _LARGE_FACTOR
 
 
@@ -180,7 +184,7 @@ def is_dense_enough(census: Census, shape: tuple[int, int], rank: int) -> bool:
 
 
 def _isolation(values: np.ndarray) -> float:
-    """The second singular value of the normalised pattern: near 1 if lines only meet neighbours."""
+    """The second singular value of the normalised pattern: near 1 if only neighbours overlap."""
     pattern = (~np.isnan(values[:: max(len(values) // 512, 1)])).astype(np.float32)
     along, across = pattern.sum(axis=1), np.maximum(pattern.sum(axis=0), 1)
     probe, value = np.random.default_rng(0).standard_normal(len(across), np.float32), 0.0
@@ -193,7 +197,7 @@ def _isolation(values: np.ndarray) -> float:
 
 
 def with_rare_lines_covered(engine: BlockEngine, census: Census, rank: int) -> SampledLines | None:
-    """The sample, and lines for those of the short side that it hardly sees. None for too many."""
+    """The sample, extended to cover short-side lines that it rarely observes. None if too many."""
     sample, wanted = census.sample, max(_COVER, 8 * rank)
     seen = np.count_nonzero(~np.isnan(sample.values), axis=0)
     rare = np.flatnonzero(seen < np.minimum(census.counts, wanted))
@@ -208,6 +212,7 @@ def with_rare_lines_covered(engine: BlockEngine, census: Census, rank: int) -> S
 def pass_costs(
     shape: tuple[int, int], rank: int, settings: Settings, entry_bytes: int
 ) -> PassCosts:
+    """The memory that the passes need, for the plan."""
     lines, length, unknowns = block_lines(shape), min(shape), rank + 2
     sampled = sample_size(shape, settings)
     entries = lines * length * (_BLOCK_COPIES * entry_bytes + _RESIDUAL_BYTES)

@@ -1,4 +1,4 @@
-"""The outline of a fit in passes. The long factor never comes here."""
+"""The solver in passes: from settings to a solution. The long factor stays in blocks throughout."""
 
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, replace
@@ -50,14 +50,14 @@ _KEPT_TOTALS = ("objective", "residuals", "outer")
 
 @dataclass(frozen=True, kw_only=True)
 class PassState:
-    """Where a fit stands between two iterations. Each follows from the one before alone."""
+    """The state of a fit in passes between two iterations. Any of them can be resumed."""
 
     stage: str  # what comes next: sample, pass, sweep or done
     state: State  # of the sample's lines, with the current short factor and the whole history
     own: PerLine = None  # the long factor, with each line's count and score
     totals: Totals | None = None
-    added: tuple[np.ndarray, ...] = ()  # the lines that each second opinion added to the sample
-    refits_left: int = _MOST_REFITS  # that may still be sought
+    added: tuple[np.ndarray, ...] = ()  # the lines that each refit added to the sample
+    refits_left: int = _MOST_REFITS  # of the sample, with unexplained lines added
 
 
 def pass_states(
@@ -75,7 +75,7 @@ def pass_states(
         current = PassState(stage="pass", state=replace(current.state, history=history))
 
     while current.stage != "done" and _has_iterations_left(problem, current):
-        # 2. Each pass solves all lines. They may object to the sample's fit, or move it.
+        # 2. Each pass solves all lines, and then updates the short factor or refits the sample.
         if current.stage == "pass":
             problem, current = _pass(problem, sampled, current)
         # 3. Some methods end on sweeps of the closed form, across the blocks.
@@ -122,7 +122,7 @@ def _anneal(problem: LongProblem, state: State | None) -> Iterator[State]:
 def _refit(
     problem: LongProblem, sampled: Sampled, current: PassState, unexplained: Unexplained
 ) -> tuple[LongProblem, PassState] | None:
-    """Anneal again with the dissenting lines. That stands if it explains more of the matrix."""
+    """Anneal again with the unexplained lines added. None unless that explains more entries."""
     first, lines = current.state, np.setdiff1d(unexplained.lines, problem.taken.lines)
     if not len(lines):
         return None
@@ -188,7 +188,7 @@ def solve_in_passes(
     resume: Snapshot | None = None,
     time: TimeAxis | None = None,
 ) -> Generator[Snapshot, None, Solution | Snapshot | None]:
-    """Like `solve`. If a sample will not do, it returns what `solve` is to resume from instead."""
+    """Like `solve`. If a sample is not enough, it returns what `solve` should resume from."""
     if resume and resume.progress.phase == "select":
         resume = None
     if resume and _NOTES not in resume.notes:
@@ -232,9 +232,9 @@ def solve_in_passes(
 
 
 def _in_memory(engine: BlockEngine, taken: SampledLines) -> ArrayEngine:
-    turn = np.asarray if engine.side == "rows" else np.transpose
-    weights = None if taken.weights is None else turn(taken.weights)
-    return ArrayEngine(turn(taken.values), weights, engine)
+    orient = np.asarray if engine.side == "rows" else np.transpose
+    weights = None if taken.weights is None else orient(taken.weights)
+    return ArrayEngine(orient(taken.values), weights, engine)
 
 
 def _snapshot(problem: LongProblem, current: PassState, choice: Choice) -> Snapshot:
@@ -324,13 +324,13 @@ def _solution(
 def _balancing(problem: LongProblem, factors: Factors, outer: np.ndarray) -> dict[Side, np.ndarray]:
     """The change of basis that balances the whole factors, if an exact fit stays exact under it."""
     long, short, identity = problem.long, problem.short, np.eye(len(outer))
-    root = whitening(outer)[1]  # It stands in for the long factor.
+    root = whitening(outer)[1]  # It has the same Gram matrix as the long factor.
     if (
         problem.sample.method.anneals
         and np.linalg.cond(root / lengths(root)[:, None]) < _WORST_BASIS
     ):
         change = problem.sample.balance(factors.with_side(long, root)).change
-        # One of Newton's steps makes the two inverse to the last bit.
+        # One Newton step makes the two changes inverse to full precision.
         change[short] += change[short] @ (identity - change[long].T @ change[short])
         return change
     return {long: identity, short: identity}

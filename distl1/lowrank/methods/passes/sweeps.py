@@ -1,4 +1,14 @@
-"""Sweeps of the closed form over blocks: `methods.sweeps.Sweep`, for a factor that stays put."""
+"""Coordinate descent over blocks: `methods.sweeps.Sweep` for a long factor that stays in blocks.
+
+A line of the short side crosses all blocks, so its weighted median is found in passes. Its step s
+minimises
+
+    sum mass |knot - s| + slope s + curvature s^2 / 2
+
+where an entry has the knot (breakpoint) r / u and the mass w |u|. A pass makes a histogram of the
+knots, and the bin where the derivative changes sign is the next bracket. Once few knots are left in
+the bracket, they are listed, which gives the exact step.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -24,7 +34,7 @@ Gather = Callable[[Brackets, int], Knots]  # one pass, given how many knots it w
 
 
 class BlockSweep:
-    """A step on the long side waits for the next pass, so it costs no read of its own."""
+    """One sweep. Steps on the long side are deferred to the next pass, which saves a read."""
 
     def __init__(
         self, problem: LongProblem, rank: int, fixed: np.ndarray, own: PerLine, knots: np.ndarray
@@ -122,7 +132,7 @@ def weighted_medians(
     curvature: float,
     typical_knot: float,
 ) -> np.ndarray:
-    """Each line's lowest minimiser, as in `kernels.median`. One without an effect stays."""
+    """Each line's lowest minimiser, as in `kernels.median`. A value with no effect is kept."""
     count = len(current)
     low, high, reach = np.outer([-np.inf, np.inf, _FIRST_REACH * typical_knot], np.ones(count))
     bins = int(np.clip(_ALL_BINS // count, *_BINS))
