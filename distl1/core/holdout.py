@@ -125,7 +125,7 @@ class _SparseHeldOut(HeldOut):
 
     @classmethod
     def scattered(cls, values: SparseLines, seed: int, time_axis: int | None) -> HeldOut:
-        """Hide entries at random: if nearly everything is missing, the gaps have no shape to copy."""
+        """Hide entries at random: if nearly all are missing, the gaps have no shape to copy."""
         hidden = np.random.default_rng(seed).random(values.size) < _SHARE
         indices = values.lines, values.places
         for axis in {0, 1} - {time_axis}:

@@ -33,7 +33,7 @@ class Levels(NamedTuple):
         return (self.observed >= max(fewest, np.median(self.observed) / 4)) & (self.spread > 0)
 
     def units(self) -> np.ndarray:
-        """Each line's spread, or an estimate from the other lines if it has too few observations."""
+        """Each line's spread, or an estimate from the others if it has too few observations."""
         size, spread = np.nan_to_num(abs(self.median)), np.nan_to_num(self.spread)
         known = self.has_spread()
         sized = known & (size > 0)

@@ -196,9 +196,7 @@ class Trials:
         self._precision = sample.precision
 
     def first_rank(self) -> int:
-        """The first trial's rank. Truncating an exact fit tells little, so half the entries are
-        spare.
-        """
+        """The first trial's rank: low enough for half of the entries to be spare."""
         return int(
             np.clip(self._survey.observed // (2 * sum(self.held.training.shape)), 2, FIRST_RANK)
         )

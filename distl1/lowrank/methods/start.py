@@ -93,8 +93,10 @@ def power_iteration(problem: Problem, state: State) -> State:
 
 
 def _iterations(problem: Problem) -> float:
-    """A random probe has 1 / sqrt(lines) of its norm along the signal. If most entries are missing,
-    an iteration only about doubles that, so log(lines) iterations are needed.
+    """The number of power iterations.
+
+    A random probe has 1 / sqrt(lines) of its norm along the signal. If most entries are missing, an
+    iteration only about doubles that, so log(lines) of them are needed.
     """
     enough = math.log(min(problem.survey.lines)) if problem.has_mostly_gaps else 0.0
     return max(problem.tuning.power_iterations, enough)
