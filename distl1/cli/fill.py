@@ -5,12 +5,13 @@ from typing import Annotated
 from typer import Argument, Option
 
 from distl1.cli import info, shared
-from distl1.cli.flags import Given, flags_of, with_flags
+from distl1.cli.flags import Given, fill_flags, flags_of, with_flags
 from distl1.cli.signals import stop_requested
-from distl1.core.options import ReadOptions, Settings
+from distl1.core.options import ReadOptions
+from distl1.core.options.filling import FillOptions
 
 
-@with_flags(model=flags_of(Settings, "time", "bounds", "seed"), reading=flags_of(ReadOptions))
+@with_flags(options=fill_flags(), reading=flags_of(ReadOptions))
 def command(
     *,
     source: shared.Input,
@@ -21,8 +22,7 @@ def command(
             help="A file, whose ending is the format, or a folder for a file for each input file.",
         ),
     ],
-    model: Given,
-    repair: Annotated[bool, Option("--repair", help="Also replace the outliers.")] = False,
+    options: Given,
     report: Annotated[
         str | None, Option(help="An HTML file for the held-out check and the flagged cells.")
     ] = None,
@@ -44,15 +44,15 @@ def command(
     """Fill the gaps of a table, of series or of pictures, and write them back as they came."""
     from distl1.execution.cluster import connect
     from distl1.execution.resources import Resources
+    from distl1.impute.job import Wanted
     from distl1.impute.variables import VariablesJob, open_to_fill
 
-    settings = Settings.checked({"rank": "auto"} | model)
+    checked = FillOptions.checked(options)
     job = VariablesJob(  # It refuses what it can before a cluster takes seconds to start.
-        open_to_fill(source, mask, output, file_format, settings.bounds, **reading),
-        settings,
-        repair=repair,
+        open_to_fill(source, mask, output, file_format, checked.bounds, **reading),
+        checked,
+        [Wanted(output)],
         report=report,
-        output=output,
         format=file_format,
         resume=resume,
         overwrite=overwrite,
@@ -65,5 +65,5 @@ def command(
         scheduler_file=scheduler_file,
     ) as client:
         resources = Resources.checked(client or False, memory_limit, scratch, min_workers)
-        _, summary = job.run(resources, progress=True, cancel=stop_requested)
+        summary = job.run(resources, progress=True, cancel=stop_requested).summary
     info.show(summary, as_json)

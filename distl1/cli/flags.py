@@ -3,12 +3,14 @@
 import functools
 import inspect
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
 
 from distl1.core.options.checks import alternatives
 from distl1.core.options.definition import Option, Options
+from distl1.core.options.filling import FillOptions
 
 Given = dict[str, Any]
 Command = Callable[..., None]
@@ -18,6 +20,13 @@ def flags_of(record: type[Options], *names: str) -> list[Option]:
     """The named options of a record, or all of them."""
     options = record.definitions()
     return [options[name] for name in names or options]
+
+
+def fill_flags() -> list[Option]:
+    """`--time` has always taken one value, so several columns are joined by commas."""
+    options = FillOptions.definitions()
+    help = f"{options['time'].help} Join several by commas."
+    return list((options | {"time": replace(options["time"], type=str | None, help=help)}).values())
 
 
 def with_flags(**groups: Iterable[Option]) -> Callable[[Command], Command]:
@@ -30,7 +39,7 @@ def with_flags(**groups: Iterable[Option]) -> Callable[[Command], Command]:
         @functools.wraps(command)
         def run(**arguments: Any) -> None:
             for name, options in groups.items():
-                values = {o: _value(arguments.pop(o.name), o.type) for o in options}
+                values = {o: _given(arguments.pop(o.name), o) for o in options}
                 arguments[name] = {o.name: v for o, v in values.items() if v != o.default}
             command(**arguments)
 
@@ -48,7 +57,7 @@ def with_flags(**groups: Iterable[Option]) -> Callable[[Command], Command]:
 def _parameter(option: Option) -> inspect.Parameter:
     kind, members = _flag_type(option.type), _members(option.type)
     flag, metavar, help = option.name.replace("_", "-"), option.metavar, option.help
-    names = []
+    names, default = [], None if get_origin(kind) is list else option.default
     if kind is bool:
         names = [f"--{flag}" if option.default is False else f"--{flag}/--no-{flag}"]
     elif get_origin(kind) is list:
@@ -58,9 +67,9 @@ def _parameter(option: Option) -> inspect.Parameter:
     return inspect.Parameter(
         option.name,
         inspect.Parameter.KEYWORD_ONLY,
-        default=inspect.Parameter.empty if option.required else option.default,
+        default=inspect.Parameter.empty if option.required else default,
         annotation=Annotated[
-            kind | None if option.default is None else kind,
+            kind | None if default is None else kind,
             typer.Option(*names, help=help, metavar=metavar),
         ],
     )
@@ -83,6 +92,11 @@ def _flag_type(kind: Any) -> Any:
         if get_origin(member) is tuple:
             return tuple[(str,) * len(get_args(member))]  # type: ignore[misc]
     return members[0] if members in ([int], [float]) else str
+
+
+def _given(given: Any, option: Option) -> Any:
+    """A flag that may be repeated has no default of its own, so it gets its option's here."""
+    return option.default if given in (None, [], ()) else _value(given, option.type)
 
 
 def _value(given: Any, kind: Any) -> Any:

@@ -65,8 +65,10 @@ def page(fit: FitData) -> str:
     return _PAGE.format(title=escape(one_line(f"Rank {fit.rank} fit of {name}")), body=body)
 
 
-def fill_page(facts: dict[str, Any], excerpt: Excerpt, layout: Layout, time: Side | None) -> str:
-    """`facts` are the summary of a fill."""
+def fill_page(
+    facts: dict[str, Any], excerpt: Excerpt | None, layout: Layout, time: Side | None
+) -> str:
+    """`facts` are the summary of a fill. One by a saved model has no excerpt."""
     shown = [
         (name.replace("_", " ").capitalize(), _in_words(name, fact))
         for name, fact in facts.items()
@@ -76,7 +78,7 @@ def fill_page(facts: dict[str, Any], excerpt: Excerpt, layout: Layout, time: Sid
     if facts["held_out"]:
         parts.append(_held_out(facts["held_out"], facts["error_units"]))
     with _drawing:
-        parts += _excerpt_sections(excerpt, layout, time)
+        parts += _excerpt_sections(excerpt, layout, time) if excerpt else ()
     name = (facts["source"] or "a matrix").rpartition("/")[2]
     return _PAGE.format(title=escape(one_line(f"Gaps filled in {name}")), body="\n".join(parts))
 

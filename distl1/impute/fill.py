@@ -1,24 +1,28 @@
 """`fill`: learn a model of the matrix, and give the matrix back with its gaps filled."""
 
 import threading
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from distl1.core.bounds import Bounds
-from distl1.core.options import ReadOptions, Settings
-from distl1.core.options.checks import conform
-from distl1.display.watching import Report, check_event
-from distl1.execution.resources import Resources
-from distl1.impute.variables import VariablesJob, open_to_fill
-from distl1.io import own_kind
+from distl1.core.options.filling import FillOptions
+from distl1.display.watching import Report
+from distl1.impute.calls import call
+from distl1.impute.job import Wanted
 from distl1.storage import locations
 
 
 def fill(
     X: Any,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     bounds: Bounds | None = None,
     repair: bool = False,
     *,
+    by: str | Sequence[str] | None = None,
+    season: Any = "auto",
+    discrete: bool = False,
+    circular: Mapping[Any, float] | float | None = None,
+    max_gap: Any = None,
     mask: Any = None,
     seed: int = 0,
     return_summary: bool = False,
@@ -42,17 +46,31 @@ def fill(
     X, mask
         As for `distl1.factorize`, or a single series. `read_options` are those of `distl1.read`.
     time
-        "rows", "columns" or a dimension's name: that axis is ordered. One that is labelled with
-        times is found without this.
+        "rows", "columns" or a dimension's name: that axis is ordered. Or a table's column of dates
+        or numbers, such as 202410010000, or several, such as `["year", "month", "day"]`. Times
+        that are plain to see are found without this.
     bounds
         (low, high), either of which may be None. No filled value leaves them.
     repair
         Also replace the outliers, and observed values beyond the bounds.
+    by
+        The column or columns that tell stacked series apart, in any order of rows. They are found
+        without this where they make a key with a time that repeats.
+    season
+        The length of a cycle, or several: a number of steps, or a duration such as "1D" or "7D".
+        "auto" looks for them, and None uses none.
+    discrete
+        Keep whole numbers whole, and fill the categories too. They inform the numbers either way.
+    circular
+        The columns of angles, each with its full circle: `{"wind_dir": 360}`. A bare number holds
+        for all columns.
+    max_gap
+        Longer gaps in time stay open: a number of steps, or a duration such as "6h".
     seed
         For the choice of the entries that are hidden to test the model.
     return_summary
         Also return a dict of facts. Its `held_out` has the model's mean absolute error on hidden
-        entries, beside the median's and, for series, interpolation's.
+        entries, beside that of each simple alternative.
     report
         An HTML file for that check, some filled series and the flagged cells.
     output, format
@@ -76,32 +94,21 @@ def fill(
     >>> float(fill(X)[7, 5].round(3))
     48.0
     """
-    if isinstance(time, int) and len(getattr(X, "shape", ())) > 2:
-        time = str(time)  # Its refusal then tells of sample_dim.
-    settings = Settings.checked({"rank": "auto", "time": time, "bounds": bounds, "seed": seed})
-    if unknown := ", ".join(read_options.keys() - ReadOptions.definitions().keys()):
-        raise TypeError(f"fill() chooses its own model, and has no argument {unknown}")
-    repair = conform("repair", repair, bool)
-    resources = Resources.checked(client, memory_limit, scratch, min_workers)
-    check_event(cancel)
-    is_series = own_kind.is_single_series(X)
-    data = own_kind.as_column(X) if is_series else X
-    if is_series and own_kind.is_single_series(mask):
-        mask = own_kind.as_column(mask)
-    source = open_to_fill(data, mask, output, format, bounds, **read_options)
-    job = VariablesJob(
-        source,
-        settings,
-        is_series=is_series,
-        repair=repair,
+    (filled,), summary, _ = call(
+        X,
+        FillOptions.checked(locals()),
+        [Wanted(output)],
+        mask=mask,
         report=report,
-        output=output,
         format=format,
         resume=resume,
         overwrite=overwrite,
+        client=client,
+        min_workers=min_workers,
+        memory_limit=memory_limit,
+        scratch=scratch,
+        progress=progress,
+        cancel=cancel,
+        **read_options,
     )
-    filled, summary = job.run(resources, progress, cancel)
-    if output is None:
-        filled = own_kind.like(data, source, filled)
-        filled = own_kind.from_column(X, filled) if is_series else filled
     return (filled, summary) if return_summary else filled

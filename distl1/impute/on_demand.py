@@ -8,26 +8,41 @@ import numpy as np
 from distl1.core.alignment import contiguous
 from distl1.core.geometry import Geometry
 from distl1.execution.limits import serial_blas
+from distl1.impute.arrangement import runs
 from distl1.impute.model.blocks import Filler, Span
 from distl1.io.inputs.source import Source
 
+_GATHERED_BLOCKS = 16  # make a chunk, where each chunk may have to read every block
 
-def from_stored(filler: Filler, dtype: np.dtype, get: Callable[[int], np.ndarray]) -> Any:
+
+def from_stored(
+    filler: Filler, dtype: np.dtype, get: Callable[[int], np.ndarray], order: np.ndarray | None
+) -> Any:
+    """`order` has each stored line's place in the result, if that is not its own."""
     import dask.array as da
 
-    sizes = tuple(span.lines.stop - span.lines.start for span in filler.spans())
-    lines = da.map_blocks(
-        _stored_block,
+    count, width = filler.shape
+    if order is None:
+        wanted = da.arange(count, chunks=filler.block_lines)
+    else:
+        wanted = da.from_array(np.argsort(order), _GATHERED_BLOCKS * filler.block_lines)
+    lines = wanted.map_blocks(
+        _stored_lines,
         get=get,
-        chunks=(sizes, (filler.shape[1],)),
-        dtype=dtype,
+        block_lines=filler.block_lines,
+        new_axis=1,
+        chunks=(*wanted.chunks, (width,)),
         meta=np.empty((0, 0), dtype),
     )
     return lines if filler.side == "rows" else lines.T
 
 
-def _stored_block(get: Callable[[int], np.ndarray], block_info: Any = None) -> np.ndarray:
-    return get(block_info[None]["array-location"][0][0])
+def _stored_lines(lines: np.ndarray, get: Callable[[int], np.ndarray], block_lines: int) -> Any:
+    places, parts = zip(
+        *((which, get(start)[lines[which] - start]) for which, start in runs(lines, block_lines)),
+        strict=True,
+    )
+    return np.concatenate(parts)[np.argsort(np.concatenate(places))]
 
 
 def on_demand(filler: Filler, source: Source, geometry: Geometry) -> Any:

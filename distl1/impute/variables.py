@@ -1,14 +1,16 @@
 """Filling a dataset: one job for each group of variables that share their dimensions."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from distl1.impute.job import FillJob
+from distl1.core.errors import InputError
+from distl1.core.options.filling import FillOptions
+from distl1.impute.job import FillJob, Outcome, Wanted
+from distl1.impute.learned import Learned
 from distl1.io.inputs.geometry import sides_by_name
 from distl1.io.inputs.source import Source
 from distl1.io.readers import open_source
-
-_WITHOUT_OUTPUT = {"output": None, "format": None, "report": None, "resume": False}
 
 
 def open_to_fill(
@@ -21,25 +23,35 @@ def open_to_fill(
 class VariablesJob:
     """A `FillJob` that first fills the source's `others`, and writes them along with it."""
 
-    def __init__(self, source: Source, settings: Any, **options: Any) -> None:
-        self._job = FillJob(source, settings, **options)
-        self._others = [
-            FillJob(other, _settings_for(other, settings), **options | _WITHOUT_OUTPUT)
-            for other in source.others
-        ]
+    def __init__(
+        self, source: Source, model: FillOptions | Learned, wanted: Sequence[Wanted], **options: Any
+    ) -> None:
+        self._others = []
+        for other in source.others:
+            if isinstance(model, Learned) or options.get("save_model") or not wanted:
+                raise InputError(
+                    "a model is of variables that share their dimensions: name those in variable"
+                )
+            held = [it._replace(output=None) for it in wanted]
+            self._others.append(FillJob(other, _options_for(other, model), held))
+        self._job = FillJob(source, model, wanted, **options)
 
-    def run(self, resources: Any, progress: Any, cancel: Any) -> tuple[Any, dict[str, Any]]:
-        """As `FillJob.run`. With `others`, it gives a list with a matrix for each group."""
+    def run(self, resources: Any, progress: Any, cancel: Any) -> Outcome:
+        """As `FillJob.run`. With `others`, each result has a list with a matrix for each group."""
         done = [job.run(resources, progress, cancel) for job in self._others]
-        beside = [matrix for matrix, _ in done]
-        filled, summary = self._job.run(resources, progress, cancel, beside)
-        if not done:
-            return filled, summary
-        summary |= {"other_variables": [facts["variable"] for _, facts in done]}
-        return None if filled is None else [filled, *beside], summary
+        results, summary, learned = self._job.run(resources, progress, cancel, done)
+        if done:
+            summary |= {"other_variables": [other.summary["variable"] for other in done]}
+            results = [
+                first._replace(matrix=[first.matrix, *(it.results[number].matrix for it in done)])
+                for number, first in enumerate(results)
+            ]
+        return Outcome(results, summary, learned)
 
 
-def _settings_for(source: Source, settings: Any) -> Any:
-    """`time` may name a dimension that only the first group has."""
-    has_it = isinstance(settings.time, str) and settings.time in sides_by_name(source.layout)
-    return settings if has_it else replace(settings, time=None)
+def _options_for(source: Source, options: FillOptions) -> FillOptions:
+    """`time` may name a dimension that only the first group has, and so may what depends on it."""
+    if isinstance(options.time, str) and options.time in sides_by_name(source.layout):
+        return options
+    timeless = replace(options, time=None, by=None, season="auto", max_gap=None)
+    return replace(options, time=None, by=None) if source.layout.time_dim else timeless

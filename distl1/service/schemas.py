@@ -2,7 +2,6 @@
 
 import functools
 import operator
-from collections.abc import Iterable
 from datetime import datetime
 from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args, get_origin
 
@@ -10,11 +9,10 @@ from pydantic import BaseModel, ConfigDict, Field, Strict, computed_field, creat
 
 from distl1.core.options import ReadOptions, Settings
 from distl1.core.options.checks import alternatives
-from distl1.core.options.definition import Option
+from distl1.core.options.definition import Option, Options
+from distl1.core.options.filling import FillOptions
 
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
-
-FILL_SETTINGS = ("time", "bounds", "seed")
 
 Name = Annotated[str, Field(min_length=1, max_length=1024, pattern=r"^[^\x00-\x1f\x7f]*$")]
 
@@ -34,8 +32,8 @@ class JobRequest(BaseModel):
     )
 
     # These check the options. A validator would also refuse a job that an earlier release stored.
-    def settings(self) -> Settings:
-        return Settings.checked({"rank": "auto"} | dict(self))  # A fill has no rank of its own.
+    def settings(self) -> Options:
+        return Settings.checked(dict(self))
 
     def read_options(self) -> ReadOptions:
         return ReadOptions.checked(dict(self))
@@ -55,7 +53,9 @@ class _Fill(JobRequest):
     )
 
     output: Name = Field(description="The file or folder to write. Its ending is the format.")
-    repair: bool = Field(False, description="Also replace the outliers.")
+
+    def settings(self) -> FillOptions:
+        return FillOptions.checked(dict(self))
 
 
 def job_field(option: Option) -> tuple[Any, Any]:
@@ -71,6 +71,8 @@ def _limited(kind: Any, option: Option) -> Any:
     if (container := get_origin(kind)) in (list, tuple):
         parts = tuple(_limited(part, option) for part in get_args(kind))
         return Annotated[container[parts], Strict(False)]  # JSON has no tuples.
+    if container is dict:
+        return dict[Name, _limited(get_args(kind)[1], option)]  # type: ignore[misc]
     if kind is str:
         return Annotated[str, Field(max_length=1024)] if option.blank else Name
     if kind in (int, float):
@@ -78,8 +80,8 @@ def _limited(kind: Any, option: Option) -> Any:
     return kind
 
 
-def _with_options(name: str, base: type[JobRequest], settings: Iterable[str], doc: str) -> Any:
-    options = {key: Settings.definitions()[key] for key in settings} | ReadOptions.definitions()
+def _with_options(name: str, base: type[JobRequest], record: type[Options], doc: str) -> Any:
+    options = record.definitions() | ReadOptions.definitions()
     fields: dict[str, Any] = {key: job_field(o) for key, o in options.items() if not o.secret}
     return create_model(name, __base__=base, __module__=__name__, __doc__=doc, **fields)
 
@@ -91,13 +93,13 @@ else:
     Submission = _with_options(
         "Submission",
         _Fit,
-        Settings.definitions(),
+        Settings,
         "A fit to run. The options are those of `distl1.factorize` and `distl1.read`.",
     )
     FillSubmission = _with_options(
         "FillSubmission",
         _Fill,
-        FILL_SETTINGS,
+        FillOptions,
         "A fill to run. The options are those of `distl1.fill` and `distl1.read`.",
     )
 

@@ -17,7 +17,7 @@ from distl1.core.records import Progress
 from distl1.service import confinement, fill_results
 from distl1.service.child import Caller
 from distl1.service.config import Config
-from distl1.service.schemas import FILL_SETTINGS, FillSubmission, Job, JobRequest
+from distl1.service.schemas import FillSubmission, Job, JobRequest
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -148,7 +148,7 @@ def _fill(
     confinement.inspect(config, confinement.unfinished(request))
     # An attempt that was interrupted while writing may have left the whole output.
     options = options | {"progress": tell, "overwrite": request.overwrite or job.phase == "write"}
-    options |= {name: getattr(request, name) for name in (*FILL_SETTINGS, "repair")}
+    options |= request.settings().given()
     report = fill_results.report_path(config, job)
     report.unlink(missing_ok=True)
     _, summary = distl1.fill(source, **options, report=report, return_summary=True)

@@ -13,6 +13,11 @@ const allows = (schema, type) => alternatives(schema).find((each) => each.type =
 function parse(text, schema) {
   const list = allows(schema, "array");
   if (list?.items) return text.split(",").map((part) => parse(part.trim(), list.items));
+  if (allows(schema, "object") && text.includes("=")) {
+    const pairs = text.split(",").map((part) => part.match(/^\s*(.*?)\s*=([^=]*)$/)?.slice(1) ?? [part, ""]);
+    const kind = Object.values(allows(schema, "object").patternProperties)[0];
+    return Object.fromEntries(pairs.map(([name, value]) => [name, parse(value, kind)]));
+  }
   if (allows(schema, "null") && text === "") return null;
   if (allows(schema, "string") && text === "''") return "";
   if (allows(schema, "boolean") && ["true", "false"].includes(text)) return text === "true";
