@@ -77,10 +77,10 @@ def part_writer(
     return lambda path: output.write([next(parts)], path, with_keys=False)
 
 
-def warn_of_losses(source: Source, format: str, *, as_parts: bool = False) -> None:
-    """Name what an output in this format cannot keep. It reads no numbers."""
+def warn_of_losses(source: Source, format: str | None, *, as_parts: bool) -> None:
+    """Name what an output cannot keep. Without a `format` it has the table's own."""
     parts, lost = _parts(source), list[str]()
-    copied = _is_copied(source, format) and (as_parts or not _has_keys(source))
+    copied = (not format or _is_copied(source, format)) and (as_parts or not _has_keys(source))
     for part in parts[:1]:
         if isinstance(part, ExcelTable):
             lost += workbook.losses(part, copied)
@@ -133,8 +133,9 @@ class _Output:
 
     def write(self, parts: list[Any], path: str, with_keys: bool = True) -> None:
         source, changes, first = self.source, self.changes, parts[0]
+        without = () if with_keys else getattr(source.values.table, "keys", ())
         if not _is_copied(source, self.format) or (with_keys and _has_keys(source)):
-            write_new(source.layout, self._batches(parts), path, self.format)
+            write_new(source.layout, self._batches(parts), path, self.format, without)
         elif isinstance(first, TextTable):
             delimiter = "," if first.is_tsv else first.delimiter
             delimited.copy(parts, changes, path, "\t" if self.format == "tsv" else delimiter)

@@ -2,7 +2,8 @@
 
 import datetime
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
 from decimal import Decimal
 from functools import partial
 from pathlib import Path
@@ -64,8 +65,13 @@ def check_shape(layout: Layout, format: str) -> None:
         )
 
 
-def write_new(layout: Layout, batches: Iterable[Batch], path: str, format: str) -> None:
+def write_new(
+    layout: Layout, batches: Iterable[Batch], path: str, format: str, without: Collection[str] = ()
+) -> None:
+    """`without` names labels that are left out."""
     check_shape(layout, format)
+    kept = {key: c for key, c in layout.coords.items() if c.attrs.get("long_name") not in without}
+    layout = replace(layout, coords=kept)
     _WRITERS[format](_Table(layout, batches), path)
 
 
