@@ -14,9 +14,10 @@ from distl1.io.inputs.tables import SPACES, TextTable
 from distl1.io.readers import matrix_market
 from distl1.io.readers.input_file import InputFile
 from distl1.io.readers.tables import assembly, lines
-from distl1.io.readers.tables.cells import is_number, is_text, marked
+from distl1.io.readers.tables.cells import is_missing, is_number, is_text, marked
 from distl1.io.readers.tables.grid import body_of, exact_columns, naming, read_grid
 from distl1.io.readers.tables.lines import CellTooLong, Line, Row, note
+from distl1.io.readers.tables.numeric_labels import counts_rows
 from distl1.io.readers.tables.structure import (
     CELLS_JUDGED,
     ROWS_JUDGED,
@@ -26,6 +27,7 @@ from distl1.io.readers.tables.structure import (
 )
 
 _SAMPLE_CHARACTERS = 2**20
+_WITH_COMMA = re.compile(r"[-+]?(\d+|[1-9]\d{0,2}(\.\d{3})+(?=,))(,\d+([eE][-+]?\d+)?)?")
 _COMMENT = re.compile(r"\s*(#|%|//)([ #%]|\s*$)")
 
 
@@ -41,6 +43,7 @@ def open_parts(files: dict[str, InputFile], options: ReadOptions) -> StoredArray
         if sample and sample[0][1].lower().startswith(matrix_market.BANNER) and not others:
             return matrix_market.open_lines(file, itertools.chain(sample, rest))
         delimiter = options.delimiter or _declared_delimiter(sample)
+        delimiter = delimiter or _one_column(_evidence(sample), options)
         delimiter = delimiter or _find_delimiter(_evidence(sample), options)
         top = list(_rows(_evidence(sample), delimiter, options))
         structures = [first := find_structure(top, options)]
@@ -157,6 +160,36 @@ class _Reading:
         return self.fits and self.text_only_leads and lettered
 
 
+def _one_column(sample: list[Line], options: ReadOptions) -> str | None:
+    """A delimiter that leaves the lines whole, if their commas are decimal marks, as in 21,5.
+
+    That shows in a header of one name, a number without a comma, or digits as in 3,05 and -0,5.
+    """
+    lines = [(number, text.strip()) for number, text in sample if text.strip()]
+    above = list(itertools.takewhile(lambda line: is_text(line[1].replace(",", "", 1)), lines))
+    body = [text for _, text in lines[len(above) :] if text != '""']
+    while body and is_text(body[-1]) and "," not in body[-1]:
+        body.pop()  # a footer
+    marked_cells = marked(body, options.missing_words)
+    pairs = [text for text in body if "," in text]
+    if options.decimal == "." or options.long or not pairs:
+        return None
+    if not all(_WITH_COMMA.fullmatch(cell) or is_missing(cell) for cell in marked_cells):
+        return None
+    if above and re.search(r",(?! )|^\S+, \S+$", re.sub(r'"[^"]*"|\(.*\)', "x", above[-1][1])):
+        return None  # It names two columns.
+    digits = any(re.search(r",0\d|^-0,", text) for text in pairs)
+    counted = counts_rows([text.partition(",")[0] for text in body])  # as R labels its rows
+    if options.decimal or digits or len(pairs) < len(body) or (above and not counted):
+        advice = "give --delimiter ',' if it has two"
+        if not options.decimal:
+            note(lines[len(above)][0], f"read as one column with decimal commas: {advice}")
+        return ";"
+    advice = "give --decimal ',' if it is one number, or --delimiter ',' to confirm"
+    note(lines[len(above)][0], f"{pairs[0]!r} is read as two numbers: {advice}")
+    return None
+
+
 def _find_delimiter(sample: list[Line], options: ReadOptions) -> str:
     """The one that a header confirms, or else that gives the most numbers in rows of one width."""
     readings = {}
@@ -185,6 +218,6 @@ def _find_delimiter(sample: list[Line], options: ReadOptions) -> str:
     best = max(readings, key=lambda d: (readings[d].has_header, readings[d].score), default=SPACES)
     labelled = "," in readings and readings[","].is_labelled  # as in Jan 1 2000,39
     if best == SPACES and labelled and not readings[best].has_header:
-        note(sample[0][0], "read as split by commas: give --delimiter space if that is wrong")
+        note(sample[0][0], "read as split by commas: give --delimiter 'space' if that is wrong")
         return ","
     return best

@@ -199,7 +199,7 @@ class _Reader:
         if self.options.long:
             stored = assembly.long_table(numbers, index, self.names[columns[0]], self.options)
         else:
-            self._review()
+            self._review(places[0]["lines"])
             header = [
                 _level([names[column] for column in columns], name)
                 for name, names in self.structure.header
@@ -218,7 +218,7 @@ class _Reader:
         kinds: list[Kind] = ["boolean" if t else "whole" if w else "real" for t, w in flags]
         return kinds[: self.used]
 
-    def _review(self) -> None:
+    def _review(self, lines: np.ndarray) -> None:
         """The structure was found in the first lines, and only now are the others known."""
         certain = declared_labels(self.names, self.options)
         for column, cells in self.labels.items():
@@ -228,6 +228,8 @@ class _Reader:
                 check_words(repr(name) if name else f"{column} (counted from 0)", cells)
         if any(cells[-1].lower() in _TOTALS for cells in self.labels.values()):
             note(self.last_line, "looks like a total, but is read as data like any other row")
+        if len(self.names) == 1 and len(skips := np.flatnonzero(np.diff(lines) > 1)):
+            note(lines[skips[0]] + 1, "skipped: write NA if it stands for a gap in this column")
         if self.used < len(self.columns) and not self.structure.header:
             note(self.structure.first_line, "the delimiter that ends every row is ignored")
 

@@ -16,6 +16,8 @@ from distl1.io.readers.tables.numeric_labels import counted, counts_rows, index_
 ROWS_JUDGED = 300
 CELLS_JUDGED = 60  # of each row, so that a very wide file is judged as quickly as any
 
+_PLAIN_NUMBER = re.compile(r"-?\d*\.?\d*")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Structure:
@@ -48,14 +50,20 @@ def find_structure(rows: list[Row], options: ReadOptions) -> Structure:
     if leading >= inner:
         raise ValueError("it holds no numbers besides its labels")
 
+    texts: set[int] = set()
     if options.long:
         start = rows.index(full[0])
         top = _find_long_header(rows, start, options.long, options.header)
     else:
-        start = rows.index(next((row for row in full if not _names_columns(row, leading)), full[0]))
-        top = _find_header(rows, start, full, leading, options.header)
+        # Text in a column that is full of it does not make its row a header.
+        texts |= set(_word_columns(full[1:], leading, inner) if options.row_labels != 0 else ())
+        texts |= {int(c) for c in map(str, options.label_columns or ()) if c.isdecimal()}
+        texts -= set(range(leading))
+        data = (row for row in full if not _names_columns(_without(row, texts), leading))
+        start = rows.index(next(data, full[0]))
+        top = _find_header(rows, start, full, leading, texts, options.header)
     if top is None:  # Rows with nothing but gaps belong to the numbers.
-        belongs = _names_an_entry if options.long else partial(_is_gaps, labels=leading)
+        belongs = _names_an_entry if options.long else partial(_is_gaps, leading, texts)
         while start and len(rows[start - 1].cells) == inner and belongs(rows[start - 1]):
             start -= 1
         _check_title(rows[:start], inner, leading, has_header=False)
@@ -86,19 +94,22 @@ def find_structure(rows: list[Row], options: ReadOptions) -> Structure:
 
 
 def _find_header(
-    rows: list[Row], start: int, full: list[Row], labels: int, wanted: bool | None
+    rows: list[Row], start: int, full: list[Row], labels: int, texts: set[int], wanted: bool | None
 ) -> Row | None:
     """The row that names the columns. `start` is the first with numbers where they belong."""
     if wanted is False:
         return None
     width = len(full[0].cells)
-    top = _header_above(rows[:start], width, labels)
+    above = [row for row in rows[:start] if wanted or not (texts and _is_gaps(labels, texts, row))]
+    top = _header_above(above, width, labels)
     if top is not None and len(top.cells) < width and not (labels or wanted or _is_short(full)):
         note(top.line, f"skipped as a title, as it does not name every column: {excerpt(top)}")
         top = None
     if top is None and start and _is_printed_frame(rows[start - 1 :]):
         top = rows[start - 1]
-    if top is None and (wanted or is_header(rows[start:], labels)):
+    if top is None and (
+        wanted or is_header([_without(row, texts) for row in rows[start:]], labels)
+    ):
         top = rows[start]
     if top is not None and is_number(top.cells[0]) and any(map(is_text, top.cells)) and not wanted:
         note(top.line, f"read as the header (--no-header if it is data): {excerpt(top)}")
@@ -157,22 +168,24 @@ def _label_columns(
     if not header.levels:
         if not (leading or declared) and counts_rows([row.cells[0] for row in body]):
             note(header.line, "column 1 is read as data: give --row-labels if it labels the rows")
-        return sorted({*range(leading), *declared})
-    leading = max(leading, header.indexed)
-    while leading in declared and leading < len(names) - 1:
-        leading += 1
-    leading = index_columns(Row(header.line, names), body, leading)
-    others = [
-        column
-        for column in range(leading, len(names) if len(body) > 1 else 0)
-        if column not in declared and _is_mostly_words([row.cells[column] for row in body])
-    ]
+    else:
+        leading = max(leading, header.indexed)
+        while leading in declared and leading < len(names) - 1:
+            leading += 1
+        leading = index_columns(Row(header.line, names), body, leading)
+    others = [c for c in _word_columns(body, leading, len(names)) if c not in declared]
     if others:
-        shown = ", ".join(repr(names[column]) for column in others)
+        shown = ", ".join(repr(names[column] or column + 1) for column in others)
         one = f"column {shown} holds text, so it labels"
         several = f"the columns {shown} hold text, so they label"
         note(header.line, f"{one if len(others) == 1 else several} the rows")
     return sorted({*range(leading), *declared, *others})
+
+
+def _word_columns(rows: list[Row], start: int, stop: int) -> list[int]:
+    """Those that hold mostly words."""
+    columns = zip(*(row.cells[start:stop] for row in rows if len(rows) > 1), strict=False)
+    return [number for number, cells in enumerate(columns, start) if _is_mostly_words(cells)]
 
 
 def _text_columns(rows: list[Row]) -> int:
@@ -186,6 +199,8 @@ def _text_columns(rows: list[Row]) -> int:
 
 
 def _is_mostly_words(cells: Sequence[str]) -> bool:
+    if all(_PLAIN_NUMBER.fullmatch(cell) for cell in cells):
+        return False
     return any(map(is_word, cells)) and sum(map(is_text, cells)) > sum(map(is_number, cells))
 
 
@@ -197,8 +212,17 @@ def _names_columns(row: Row, labels: int) -> bool:
     return names > sum(map(is_number, cells))
 
 
-def _is_gaps(row: Row, labels: int) -> bool:
-    return not any(is_text(cell) or is_number(cell) for cell in row.cells[labels:]) and (
+def _without(row: Row, columns: set[int]) -> Row:
+    return (
+        Row(row.line, [cell for i, cell in enumerate(row.cells) if i not in columns])
+        if columns
+        else row
+    )
+
+
+def _is_gaps(labels: int, texts: set[int], row: Row) -> bool:
+    cells = _without(row, texts).cells[labels:]
+    return not any(is_text(cell) or is_number(cell) for cell in cells) and (
         not labels or any(row.cells[labels:])
     )
 
