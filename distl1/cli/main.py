@@ -13,7 +13,7 @@ import typer
 import distl1
 from distl1.cli import demo, export, fill, fit, import_, info, jobs, report, serve, submit
 from distl1.cli.signals import stop_on_signals
-from distl1.core.errors import InputError, JobError, MissingExtra
+from distl1.core.errors import InputError, JobError, MissingExtra, as_flags
 from distl1.storage.locations import redact
 
 BAD_INPUT, FAILED = 2, 1
@@ -76,5 +76,9 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _say(kind: str, message: str) -> None:
-    line = " ".join(part.strip() for part in redact(message).splitlines())
+    commands = getattr(typer.main.get_command(app), "commands", {}).values()
+    flags = (flag for command in commands for option in command.params for flag in option.opts)
+    # On the command line, `scheduler` is an address, and not the argument of Dask's `compute`.
+    options = {flag[2:].replace("-", "_") for flag in flags if flag[:2] == "--"} - {"scheduler"}
+    line = " ".join(part.strip() for part in as_flags(redact(message), options).splitlines())
     print(f"distl1: {kind}: {info.printable(line)}", file=sys.stderr, flush=True)

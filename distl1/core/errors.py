@@ -1,13 +1,20 @@
-"""The errors and warnings that distl1 raises."""
+"""The errors and warnings that distl1 raises.
 
+A message may name an option as a flag or as an argument. It is raised in Python's terms, such as
+`overwrite=True`, and the command line and the service put it into theirs when they show it.
+"""
+
+import ast
 import importlib
 import inspect
 import re
+import shlex
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from types import ModuleType
+from typing import Any
 
 _USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
 _QUERY = re.compile(r"(https?://[^\s?]*)\?[^\s'\"]*")
@@ -22,12 +29,95 @@ _BROKEN_CONNECTION = {
 }
 _MISCONFIGURED = {"ClientSSLError", "SSLError", "NoCredentialsError"}
 
+_QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")(?!\w)"""
+_VALUE = rf"{_QUOTED}|-?\d+(?:\.\d+)?(?![\w/]|\.\w)"
+_NAME = r"[a-z][a-z_]+"
+# Each pattern also matches what is in quotes, so that the user's own text is passed over.
+_FLAG = re.compile(
+    rf"{_QUOTED}|(?<![^\s(])--(?P<no>no-)?(?P<name>[a-z]+(?:-[a-z]+)*)(?![\w/-]|\.\w)"
+    rf"(?: (?P<value>{_VALUE})| (?P<key>\w+)=(?P<item>\w+))?"
+)
+_ARGUMENT = re.compile(
+    rf"{_QUOTED}|`(?P<name>{_NAME})(?:=(?P<value>(?:{_QUOTED}|[^`])+))?`|(?<![^\s(])(?P<bare>{_NAME})"
+    rf"(?:=(?P<given>True|False|{_VALUE}|[(\[{{](?:{_QUOTED}|[^()\[\]{{}}])*[)\]}}])|(?=[\s,:]|$))"
+)
+_SWITCHES = {"overwrite", "resume", "header", "row_labels", "repair", "discrete", "contiguous"}
+_NO_VALUE = object()
 
-class InputError(ValueError):
+
+def as_arguments(message: str) -> str:
+    """With `skip_rows=2` for --skip-rows 2."""
+
+    def argument(flag: re.Match[str]) -> str:
+        if not flag["name"]:
+            return flag[0]
+        name, value = flag["name"].replace("-", "_"), flag["value"]
+        if flag["key"]:
+            item = {"true": True, "false": False}.get(flag["item"], flag["item"])
+            value = repr({flag["key"]: item})
+        elif not value and (flag["no"] or name in _SWITCHES):
+            value = str(not flag["no"])
+        return f"`{name}={value}`" if value else f"`{name}`"
+
+    return _FLAG.sub(argument, message)
+
+
+def as_flags(message: str, options: Collection[str]) -> str:
+    """With --skip-rows 2 for `skip_rows=2`. Only the `options` are found without backticks."""
+    return _respelled(message, options, _flag)
+
+
+def as_fields(message: str, fields: Collection[str]) -> str:
+    """For a job of the service. What is none of its `fields` is a flag of the service itself."""
+
+    def field(name: str, value: Any) -> str:
+        if name not in fields:
+            return _flag(name, value)
+        label = f'"{name.replace("_", " ").title()}"'  # as on the page
+        if value is _NO_VALUE:
+            return label
+        items = value if isinstance(value, tuple | list) else [value]
+        shown = (str(item).lower() if isinstance(item, bool) else repr(item) for item in items)
+        return f"{label} = {', '.join(shown)}"
+
+    return _respelled(message, fields, field)
+
+
+def _flag(name: str, value: Any) -> str:
+    flag = f"--{'no-' * (value is False)}{name.replace('_', '-')}"
+    if value is _NO_VALUE or isinstance(value, bool):
+        return flag
+    if isinstance(value, dict):
+        value = [f"{k}={str(v).lower() if isinstance(v, bool) else v}" for k, v in value.items()]
+    if isinstance(value, list):
+        return " ".join(f"{flag} {shlex.quote(str(item))}" for item in value)
+    return f"{flag} {shlex.join(map(str, value if isinstance(value, tuple) else [value]))}"
+
+
+def _respelled(message: str, known: Collection[str], spell: Callable[[str, Any], str]) -> str:
+    def respelled(found: re.Match[str]) -> str:
+        name, value = found["name"] or found["bare"], found["value"] or found["given"]
+        # Without a value or an underscore, a name may be just a word.
+        if not (found["name"] or (name in known and (value or "_" in name))):
+            return found[0]
+        try:
+            return spell(name, ast.literal_eval(value) if value else _NO_VALUE)
+        except (ValueError, SyntaxError):
+            return f"{spell(name, _NO_VALUE)} {value}"
+
+    return _ARGUMENT.sub(respelled, message)
+
+
+class _Worded(Exception):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*(as_arguments(a) if isinstance(a, str) else a for a in arguments))
+
+
+class InputError(_Worded, ValueError):
     """The data or a setting is wrong. The message names the cause."""
 
 
-class JobError(RuntimeError):
+class JobError(_Worded, RuntimeError):
     """The machines or the storage failed under a job that was itself in order."""
 
 
@@ -36,7 +126,7 @@ class Cancelled(JobError):
 
 
 class MissingExtra(ImportError):
-    """An optional dependency is not installed."""
+    """An optional dependency is not installed, or is broken."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -52,14 +142,20 @@ def warn(message: str, category: type[Warning] = InputWarning) -> None:
     frames = traceback.walk_stack(inspect.currentframe())
     modules = [frame.f_globals.get("__name__", "") for frame, _ in frames]
     ours = [level for level, name in enumerate(modules, 1) if name.partition(".")[0] == "distl1"]
-    warnings.warn(message, category, stacklevel=ours[-1] + 1)
+    warnings.warn(as_arguments(message), category, stacklevel=ours[-1] + 1)
 
 
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say which extra brings it."""
     try:
         return importlib.import_module(module)
-    except ImportError as error:
+    except Exception as error:  # One that was built for another NumPy raises a ValueError.
+        absent = isinstance(error, ModuleNotFoundError) and error.name
+        if not (absent and f"{module}.".startswith(f"{absent}.")):
+            raise MissingExtra(
+                f"this needs {module}, which is installed but fails to import: "
+                f"{type(error).__name__}: {error}"
+            ) from error
         raise MissingExtra(
             f"this needs {module}, which is not installed: install distl1 with its "
             f"'{extra}' extra (in a clone: pip install '.[{extra}]')"

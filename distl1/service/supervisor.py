@@ -12,7 +12,7 @@ import uuid
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from distl1.core.errors import Cancelled, InputError, JobError
+from distl1.core.errors import Cancelled, InputError, JobError, as_fields
 from distl1.core.records import Progress
 from distl1.service import tasks
 from distl1.service.child import Child, Crashed
@@ -20,7 +20,7 @@ from distl1.service.cluster import Cluster
 from distl1.service.config import Config
 from distl1.service.database import Database
 from distl1.service.metrics import Metrics
-from distl1.service.schemas import Job, Refusal
+from distl1.service.schemas import FillSubmission, Job, Refusal, Submission
 from distl1.storage import locations
 
 SECONDS_BETWEEN_RECORDS = 0.25
@@ -146,6 +146,7 @@ class Supervisor:
     def _for_clients(self, message: object) -> str:
         """Name files as clients do, from the root. A name that is not UTF-8 would break JSON."""
         text = locations.redact(str(message).replace(f"{self.config.root}/", ""))
+        text = as_fields(text, {*Submission.model_fields, *FillSubmission.model_fields})
         return text.encode(errors="replace").decode()[:2000]
 
 

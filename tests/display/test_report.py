@@ -130,7 +130,7 @@ def test_the_command_reports_a_fit_whose_input_is_gone_or_has_moved(
 
 def test_a_report_replaces_no_file_unasked_and_never_the_input_or_the_fit(stored, tmp_path):
     (tmp_path / "notes.html").write_text("mine")
-    with pytest.raises(distl1.InputError, match="--overwrite"):
+    with pytest.raises(distl1.InputError, match="overwrite=True"):
         write_report(stored, tmp_path / "notes.html")
     (tmp_path / "folder").mkdir()
     with pytest.raises(distl1.InputError, match="is a folder"):

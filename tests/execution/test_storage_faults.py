@@ -160,7 +160,7 @@ def test_scratch_from_a_newer_version_is_refused_and_left(tmp_path):
 
 def test_workers_must_see_the_scratch(client):
     with (
-        pytest.raises(JobError, match=r"worker .* does not see the scratch memory://.*--scratch"),
+        pytest.raises(JobError, match=r"worker .* does not see the scratch memory://.*`scratch`"),
         engine_for(X, client=client, scratch="memory://driver", progress=pytest.fail),
     ):
         pass

@@ -254,7 +254,7 @@ distl1.fill({str(path)!r}, "rows", output={str(output)!r})
     marked[0, 0] = -1  # A block that was done is not done again.
     kept.put(start, marked)
 
-    with pytest.raises(distl1.InputError, match=r"unfinished.*--resume"):
+    with pytest.raises(distl1.InputError, match=r"unfinished.*resume=True"):
         distl1.fill(path, "rows", output=output)
     with pytest.raises(distl1.InputError, match="differs: repair"):
         distl1.fill(path, "rows", repair=True, output=output, resume=True)

@@ -101,7 +101,7 @@ def test_the_scratch_takes_a_factor_that_the_output_has_no_room_for(
 ):
     monkeypatch.setattr(locations, "free_space", lambda place: 10**9 * ("roomy" in place))
     options = {"rank": 2, "method": "dc", "after": 1, "output": out}
-    with pytest.raises(distl1.InputError, match=r"the long factor needs .* --scratch"):
+    with pytest.raises(distl1.InputError, match=r"the long factor needs .* `scratch`"):
         interrupt(stored, **options)
     interrupt(stored, scratch=tmp_path / "roomy", **options)
     assert list(tmp_path.glob("roomy/*.lines/*/0"))
@@ -158,7 +158,7 @@ def test_a_resume_notices_other_data_and_damage(stored, out, tmp_path):
         resume(X, mask=W[::-1], **options)
     for block in out.glob(".lines/*/1"):
         block.write_bytes(block.read_bytes()[8:])
-    with pytest.raises(distl1.JobError, match=r"block 1 is damaged.*--overwrite"):
+    with pytest.raises(distl1.JobError, match=r"block 1 is damaged.*overwrite=True"):
         resume(stored, **options)
 
 

@@ -121,7 +121,7 @@ def test_a_result_is_replaced_only_with_overwrite(X, out):
     out.mkdir()
     first = factorize(X, 2, center="rows", output=out)
     for write in (lambda: factorize(X, 1, output=out), lambda: first.save(out)):
-        with pytest.raises(InputError, match="--overwrite"):
+        with pytest.raises(InputError, match="overwrite=True"):
             write()
     second = factorize(X, 2, output=out, overwrite=True)
     assert_same_fit(load(out), second)

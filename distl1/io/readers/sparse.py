@@ -26,7 +26,7 @@ def resolved(stored: StoredArray, options: ReadOptions) -> StoredArray:
     if options.absent is None:
         raise InputError(
             "sparse input does not say whether its absent entries are zero or missing: give "
-            "absent='zero' or absent='missing' (--absent)"
+            "absent='zero' or absent='missing'"
         )
     entries = _entries(stored.array)
     matrix = SparseMatrix.from_entries(

@@ -77,7 +77,7 @@ def test_x_is_the_data_unless_it_is_half_of_a_mesh(tmp_path):
 
 def test_a_wind_is_no_mask(tmp_path):
     np.savez(tmp_path / "wind.npz", U=numbers(2, 2), W=-numbers(2, 2))
-    with pytest.raises(InputError, match=r"--variable: U \(2 x 2\), W"):
+    with pytest.raises(InputError, match=r"`variable`: U \(2 x 2\), W"):
         open_source(tmp_path / "wind.npz")
     assert open_source(tmp_path / "wind.npz", variable="U").mask is None
 

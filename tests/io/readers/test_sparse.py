@@ -64,7 +64,7 @@ def saved(kind, folder, matrix=ENTRIES):
 )
 def test_absent_is_asked_for_and_a_stored_zero_is_observed(tmp_path, kind):
     data = saved(kind, tmp_path)
-    with pytest.raises(InputError, match=r"zero or missing.*--absent"):
+    with pytest.raises(InputError, match=r"zero or missing.*absent="):
         read(data)
     same(read(data, absent="missing"), MISSING)
     same(read(data, absent="zero"), np.nan_to_num(MISSING))

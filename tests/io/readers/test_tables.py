@@ -106,7 +106,7 @@ def test_a_word_for_a_gap_is_refused_until_it_is_named(opened):
         "lead": ["ND", "ND", "0.4", "nd"],
         "zinc": [1.5, -9, 3, 2],
     }
-    with pytest.raises(InputError, match=r"'lead'.*--missing 'ND'"):
+    with pytest.raises(InputError, match=r"'lead'.*missing='ND'"):
         opened(table)
     source = opened(table, missing=["ND", -9])
     same(values(source), [[nan, 1.5], [nan, nan], [0.4, 3], [nan, 2]])
@@ -125,7 +125,7 @@ def test_a_word_for_a_gap_is_refused_until_it_is_named(opened):
 )
 def test_numbers_never_vanish_into_the_labels(opened, cells, word):
     table = {"x": np.arange(len(cells)) / 8, "lead": cells}
-    with pytest.raises(InputError, match=f"(?=.*{word})(?=.*--label-columns)"):
+    with pytest.raises(InputError, match=f"(?=.*{word})(?=.*label_columns)"):
         opened(table)
     assert opened(table, label_columns="lead").layout.line_labels("row") == cells
 
@@ -212,7 +212,7 @@ def test_the_sheet_with_the_numbers_is_found_or_asked_for(tmp_path):
     path = workbook(tmp_path / "one.xlsx", Notes=[["by", "the lab"]], Data=data, Empty=[])
     same(read(path), [[1.5, 2], [nan, 4]])
     path = workbook(tmp_path / "two.xlsx", May=data, June=[[7, 5], [6, 9]])
-    with pytest.raises(InputError, match=r"--variable: May .*June"):
+    with pytest.raises(InputError, match=r"`variable`: May .*June"):
         read(path)
     same(read(path, variable="June"), [[7, 5], [6, 9]])
 
@@ -234,7 +234,7 @@ LONG = ("userId", "movie", "rating")
 
 
 def test_a_long_table_is_pointed_out_and_read_on_request(opened):
-    with pytest.warns(InputWarning, match="--long userId movie rating"):
+    with pytest.warns(InputWarning, match=r"long=\('userId', 'movie', 'rating'"):
         opened(RATINGS)
     expected = pd.DataFrame(RATINGS).pivot(index="userId", columns="movie", values="rating")
     pd.testing.assert_frame_equal(restored(opened(RATINGS, long=LONG)), expected)
@@ -252,7 +252,7 @@ def test_a_repeated_pair_gets_the_median_of_its_values(opened):
 def test_a_long_table_without_a_header(tmp_path):
     lines = [(10 + i // 4, 7 * (i % 4), i % 5 + 0.5) for i in range(16)]
     (path := tmp_path / "ratings.txt").write_text("".join("{} {} {}\n".format(*x) for x in lines))
-    with pytest.warns(InputWarning, match="--long 0 1 2"):
+    with pytest.warns(InputWarning, match=r"long=\(0, 1, 2"):
         read(path)
     same(read(path, long=(0, 1, 2)), np.reshape([value for *_, value in lines], (4, 4)))
 

@@ -96,7 +96,7 @@ def test_unicode_with_its_labels(opened, encoding):
 
 
 def test_a_legacy_encoding_is_guessed_aloud_or_given(opened):
-    with pytest.warns(InputWarning, match="line 1: not UTF-8.*--encoding"):
+    with pytest.warns(InputWarning, match="line 1: not UTF-8.*`encoding`"):
         source = opened(LABELLED.encode("cp1252"))
     same(values(source), MATRIX)
     assert source.layout.line_labels("column")[0] == "Zürich"
@@ -205,10 +205,10 @@ JUDGEMENTS = {
         "line 1: read as the header",
         [[1.5, 2]],
     ),
-    "empty corner": (",4,5\n1,,2\n2,3,\n", "--header", [[nan, 4, 5], [1, nan, 2], [2, 3, nan]]),
+    "empty corner": (",4,5\n1,,2\n2,3,\n", "header=True", [[nan, 4, 5], [1, nan, 2], [2, 3, nan]]),
     "counting first column": (
         "0,5\n1,3\n2,8\n3,1\n",
-        "column 1 .*--row-labels",
+        "column 1 .*row_labels=True",
         [[0, 5], [1, 3], [2, 8], [3, 1]],
     ),
     "year after a label": (
@@ -233,7 +233,7 @@ JUDGEMENTS = {
     ),
     "spaced dates without a header": (
         "Jan 1 2000,39\nFeb 1 2000,36\n",
-        "--delimiter space",
+        "delimiter='space'",
         [[39], [36]],
     ),
     "commas in a title": (
@@ -259,9 +259,9 @@ FAULTS = {
     ),
     "word in the first column": (
         "1,2\noops,4\n5,6\n7,8\n",
-        "line 2: 'oops' in column 1.*--row-labels",
+        "line 2: 'oops' in column 1.*row_labels=True",
     ),
-    "word in the first row": ("1,x,3\n4,5,6\n7,8,9\n", "line 1: 'x' is not a number.*--header"),
+    "word in the first row": ("1,x,3\n4,5,6\n7,8,9\n", "line 1: 'x' is not a number.*header=True"),
     "word in the corner": ("x,2,3\n4,5,6\n7,8,9\n", "line 1: 'x' is not a number"),
     "mistyped number": ("1.5x,2,3\n4,5,6\n7,8,9\n", r"line 1: '1\.5x'"),
     "words in the second row": ("a,b,c\n1,x,y\n4,5,6\n7,8,9\n", "line 2: 'x'"),
@@ -270,22 +270,22 @@ FAULTS = {
     "spreadsheet error": ("a,b\n1,2\n#DIV/0!,3\n4,5\n", "line 3: '#DIV/0!'"),
     "short row": ("1,2,3\n4,5\n7,8,9\n", "line 2: 2 cells, but other rows have 3"),
     "long row": ("1,2,3\n4,5,6\n7,8,9,10\n", "line 3: 4 cells"),
-    "short first row": ("1,2\n4,5,6\n7,8,9\n", "line 1: 2 cells.*--skip-rows"),
+    "short first row": ("1,2\n4,5,6\n7,8,9\n", "line 1: 2 cells.*skip_rows"),
     "short row below the header": ("a,b,c\n1,2\n4,5,6\n7,8,9\n", "line 2: 2 cells"),
     "subtitle": ("1,2,3\nPart two\n7,8,9\n", "line 2: 'Part two' interrupts"),
     "two decimal marks": ("1;2,5\n3.5;4\n", r"line 2: '3\.5'.*decimal mark"),
     "comma of either meaning": (
         "5\t1,234\n6\t7\n",
-        r"line 1: '1,234' may be 1\.234 or 1234.*--decimal",
+        r"line 1: '1,234' may be 1\.234 or 1234.*`decimal`",
     ),
     "point of either meaning": ("5;6\n7;1.234\n", r"line 2: '1\.234' may be"),
     "evenly spaced first row": (
         "1,2,3,4,5,6,7,8,9\n5,3,8,1,1,2,9,4,4\n",
-        "line 1: .*evenly spaced.*--header",
+        "line 1: .*evenly spaced.*header=True",
     ),
     "empty corner between rising numbers": (
         ",2,4,7\n3,5,1,8\n5,9,2,6\n8,1,7,3\n",
-        "line 1: its first cell is empty.*--header",
+        "line 1: its first cell is empty.*header=True",
     ),
     "three zeros after a point": ("5\t6\n7\t2.000\n", r"line 2: '2\.000' may be"),
     "no numbers": ("only,words\nin,here\n", "holds no numbers"),

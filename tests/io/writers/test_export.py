@@ -160,7 +160,7 @@ def test_an_output_is_replaced_only_when_asked_and_only_whole(tmp_path, request,
     path, X = f"{folder}/{name}", numbers(3, 5, 5)
     options = {"format": "tiff"} if name == "pictures" else {}
     export(X, path, chunks=-1, **options)
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="overwrite=True"):
         export(X + 1, path, **options)
     broken = da.ones((25, 3), chunks=(25, 1)).map_blocks(failing, dtype=float)
     with pytest.raises(JobError, match="No space left"):

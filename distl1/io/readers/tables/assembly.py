@@ -175,8 +175,8 @@ def _warn_if_long(numbers: Any, index: list[Level], header: list[Level]) -> None
     if len(set(zip(*keys, strict=True))) >= 0.99 * count:
         names = [level.attrs.get("long_name") for level in levels]
         names += header[-1].values[: unlabelled + 1].tolist() if header else [None]
-        example = " ".join(map(str, names if all(names) else range(3)))
+        example = tuple(map(str, names)) if all(names) else (0, 1, 2)
         warn(
             "this looks like a long table, with a line for each entry of a matrix: if it is, name "
-            f"the columns of the row, the column and the value, as in --long {example}"
+            f"the columns of the row, the column and the value, as in `long={example}`"
         )

@@ -172,7 +172,7 @@ def _one_column(sample: list[Line], options: ReadOptions) -> str | None:
         body.pop()  # a footer
     marked_cells = marked(body, options.missing_words)
     pairs = [text for text in body if "," in text]
-    if options.decimal == "." or options.long or not pairs:
+    if options.decimal == "." or options.row_labels or options.label_columns or not pairs:
         return None
     if not all(_WITH_COMMA.fullmatch(cell) or is_missing(cell) for cell in marked_cells):
         return None
@@ -185,8 +185,9 @@ def _one_column(sample: list[Line], options: ReadOptions) -> str | None:
         if not options.decimal:
             note(lines[len(above)][0], f"read as one column with decimal commas: {advice}")
         return ";"
-    advice = "give --decimal ',' if it is one number, or --delimiter ',' to confirm"
-    note(lines[len(above)][0], f"{pairs[0]!r} is read as two numbers: {advice}")
+    if not counted:
+        advice = "give --decimal ',' if it is one number, or --delimiter ',' to confirm"
+        note(lines[len(above)][0], f"{pairs[0]!r} is read as two numbers: {advice}")
     return None
 
 
