@@ -42,7 +42,9 @@ MOVED = {
         "lowrank.solution",
     ],
     "sparse_lines": ["core.sparse_lines"],
+    "storage.field": ["legacy.fields"],
     "storage.result": ["lowrank.result_store"],
+    "storage.source": ["io.inputs.source"],
 }
 
 
