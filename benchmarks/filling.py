@@ -1,18 +1,91 @@
-"""`fill` beside the one-line alternatives, over three seeds: python benchmarks/filling.py"""
+"""`fill` beside its alternatives on real data: python benchmarks/filling.py [PART ...]
 
+The parts are series, tables, panel, grids, repair, one-liners, thin and cars. By default all run.
+A ratio is the error of `fill` over that of the best alternative.
+"""
+
+import sys
 import time
 import warnings
+from collections.abc import Callable, Iterable, Iterator
 from multiprocessing import Pool
+from typing import Any
 
+import fill_peers as peers
+import hiding
 import numpy as np
 import pandas as pd
 from experiments import DATA, synthetic
 from gaps import CASES, alternatives, problem
+from hiding import Case, geometric_mean
 from threadpoolctl import threadpool_limits
 
 import distl1
 
 SEEDS, OUTLIERS = range(3), 0.05
+
+
+Errors = Iterator[tuple[str, dict[str, float]]]  # each case's name, and each method's error
+
+
+def tabulate(cases: Errors) -> None:
+    print("| Data | `fill` | Others | Ratio |\n|---|---|---|---|")
+    ratios = []
+    for name, others in cases:
+        ours = others.pop("fill")
+        ratios.append(ours / min(others.values()))
+        listed = ", ".join(f"{method} {error:.3g}" for method, error in others.items())
+        print(f"| {name} | {ours:.3g} | {listed} | {ratios[-1]:.2f} |", flush=True)
+    print(f"\nThe geometric mean is {geometric_mean(ratios):.2f}, and the worst {max(ratios):.2f}.")
+
+
+def beside(cases: Iterable[Case], **others: Callable[[Any], Any]) -> Errors:
+    for case in cases:
+        methods = {"fill": distl1.fill} | others
+        yield case.name, {name: case.error(method(case.given)) for name, method in methods.items()}
+
+
+def series() -> Errors:
+    others = {"interpolation": peers.interpolation, "seasonal": peers.seasonal}
+    return beside(hiding.series(), **others, trees=peers.trees_in_time)
+
+
+def tables() -> Errors:
+    for case in hiding.tables():
+        given = case.given
+        fills = {"fill": distl1.fill(given, discrete=True), "trees": peers.trees_in_a_table(given)}
+        yield f"{case.name}, numbers", {name: case.error(it) for name, it in fills.items()}
+        if given.select_dtypes(exclude="number").size:
+            wrong = {name: case.wrong_categories(it) for name, it in fills.items()}
+            yield f"{case.name}, categories", wrong
+
+
+def panel() -> Errors:
+    """`fill` is told neither of the countries nor of the years."""
+
+    def within_countries(X: pd.DataFrame) -> pd.DataFrame:
+        return X.select_dtypes("number").groupby(X.country).transform(peers.interpolation)
+
+    return beside(hiding.panel(), interpolation=within_countries)
+
+
+def grids() -> Errors:
+    return beside(hiding.grids(), inpainting=peers.inpainting)
+
+
+def repair() -> None:
+    for name, given in hiding.whole_series():
+        repaired = distl1.fill(given, repair=True).where(given.notna())
+        changed = ((repaired != given) & given.notna()).to_numpy().sum() / given.count().sum()
+        print(f"Of {name}, repair changes {changed:.2%} of the cells.", flush=True)
+        if name == "nyc_weather":
+            rain = [it.filter(like="precip").sum().sum() for it in (repaired, given)]
+            speeds = [it.filter(like="wind_speed").to_numpy() for it in (repaired, given)]
+            mended = speeds[0].flat[np.nanargmax(speeds[1])]
+            print(
+                f"It keeps {rain[0] / rain[1]:.1%} of the rain, and makes the wind speed of "
+                f"{np.nanmax(speeds[1]):.0f} one of {mended:.1f}."
+            )
 
 
 def errors(name: str, seed: int, outliers: float) -> dict[str, float]:
@@ -27,7 +100,8 @@ def errors(name: str, seed: int, outliers: float) -> dict[str, float]:
     return {method: task.error(values) for method, values in filled.items()} | {"time": seconds}
 
 
-def real_gaps() -> None:
+def one_liners() -> None:
+    """Seven more data sets over three seeds, also with outliers."""
     print("| Data | Best other | `fill` | Ratio | Outliers: best | `fill` | Rise | Seconds |")
     print("|---" * 8 + "|")
     ratios = []
@@ -45,7 +119,7 @@ def real_gaps() -> None:
                 f"| {wrong['fill'] / clean['fill'] - 1:.0%} | {clean['time']:.1f} |",
                 flush=True,
             )
-    print(f"\nThe geometric mean of the ratios is {np.exp(np.mean(np.log(ratios))):.2f}.\n")
+    print(f"\nThe geometric mean of the ratios is {geometric_mean(ratios):.2f}.")
 
 
 def thin_lines() -> None:
@@ -81,7 +155,22 @@ def flagged_cars() -> None:
         )
 
 
+PARTS: dict[str, Callable[[], Errors | None]] = {
+    "series": series,
+    "tables": tables,
+    "panel": panel,
+    "grids": grids,
+    "repair": repair,
+    "one-liners": one_liners,
+    "thin": thin_lines,
+    "cars": flagged_cars,
+}
+
 if __name__ == "__main__":
-    real_gaps()
-    thin_lines()
-    flagged_cars()
+    warnings.simplefilter("ignore")
+    if unknown := set(sys.argv[1:]) - set(PARTS):
+        sys.exit(f"there is no part {unknown.pop()}: choose from {', '.join(PARTS)}")
+    for part in sys.argv[1:] or PARTS:
+        print(f"\n## {part}\n")
+        if compared := PARTS[part]():
+            tabulate(compared)
