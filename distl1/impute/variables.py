@@ -2,22 +2,41 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from distl1.core.errors import InputError
+from distl1.core.options import ReadOptions
 from distl1.core.options.filling import FillOptions
 from distl1.impute.job import FillJob, Outcome, Wanted
 from distl1.impute.learned import Learned
+from distl1.io import writers
 from distl1.io.inputs.geometry import sides_by_name
 from distl1.io.inputs.source import Source
-from distl1.io.readers import open_source
+from distl1.io.inputs.variables import variables_of
+from distl1.io.readers import open_with
+from distl1.io.readers.variables import groups_to_fill, with_samples
+from distl1.storage import locations
 
 
 def open_to_fill(
     X: Any, mask: Any, output: Any, format: str | None, bounds: Any, **read_options: Any
 ) -> Source:
     """The input of a fill, with as many of its variables as the output has room for."""
-    return open_source(X, mask, **read_options)
+    options = ReadOptions.checked(read_options)
+    has_room = output is None or writers.holds_several(locations.normalise(output), format)
+    apart = not has_room or mask is not None or bounds is not None or bool(options.mask_variable)
+    source = open_with(
+        X, mask, options, groups=partial(groups_to_fill, options=options, apart=apart)
+    )
+    if source.others and not has_room:
+        names = ", ".join(str(stored.variable) for stored in variables_of(source))
+        raise InputError(
+            f"the output holds one array, so choose a variable with --variable: {names}"
+        )
+    if source.mask or "sample_dim" in (source.origin or options.given()):
+        return source
+    return replace(source, values=with_samples(source.values))
 
 
 class VariablesJob:

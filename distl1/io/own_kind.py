@@ -9,6 +9,7 @@ from distl1.core.errors import require
 from distl1.io.inputs.source import Source
 from distl1.io.inputs.tables import frame_library
 from distl1.io.readers.sparse import is_sparse
+from distl1.io.writers import xarray_objects
 from distl1.io.writers.tables.changes import Labels
 from distl1.io.writers.tables.frames import frame_like, labelled_frame
 
@@ -49,16 +50,11 @@ def _is_arrow_array(series: Any) -> bool:
 def like(X: Any, source: Source, matrix: Any, labels: Labels | None = None) -> Any:
     """`matrix` is d x n, in NumPy or Dask. A path gives what a labelled view of it would."""
     layout = source.layout
+    if source.others or source.values.parts or (hasattr(X, "dims") and not frame_library(X)):
+        return xarray_objects.like(X, source, matrix if source.others else [matrix])
     folded = layout.fold(matrix)
     if frame_library(X):
         return frame_like(X, layout, folded, labels)
-    if hasattr(X, "data_vars"):
-        return X.assign({layout.name: like(X[layout.name], source, matrix)})
-    if hasattr(X, "dims") and X.shape == folded.shape:  # A DataArray
-        filled = X.copy(data=folded)
-        if source.values.encoding != type(source.values.encoding)():  # It was decoded here.
-            filled.attrs = dict(layout.attrs)
-        return filled
     if np.ma.isMaskedArray(X):
         return np.ma.masked_invalid(folded)
     if layout.kind == "table":

@@ -59,7 +59,7 @@ def admit(config: Config, request: JobRequest) -> Footprint:
     try:
         request.settings()  # Its checks go beyond the schema's.
         options = request.read_options()
-        for variable in filter(None, (options.variable, options.mask_variable)):
+        for variable in filter(None, (*options.variables, options.mask_variable)):
             if ".." in re.split(r"[/\\]", variable):
                 raise InputError(f"the variable {variable!r} holds '..'")
         output = resolve(config, request.output)

@@ -206,7 +206,14 @@ def _open_source(config: Config, request: JobRequest, fitted: "Layout | None" = 
     confinement.refuse_pickles()
     paths = [confinement.inspect(config, name) for name in (request.source, request.mask) if name]
     read = distl1.read if fitted is None else partial(open_as_fitted, fitted)
-    source = read(*paths, **request.read_options().given())
+    options = request.read_options().given()
+    if isinstance(request, FillSubmission):
+        from distl1.impute.variables import open_to_fill
+
+        X, mask, *_ = *paths, None
+        source = open_to_fill(X, mask, request.output, None, request.settings().bounds, **options)
+    else:
+        source = read(*paths, **options)
     for location in source.locations:
         confinement.under_root(config, location)
     return source

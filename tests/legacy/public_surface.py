@@ -73,6 +73,7 @@ def command_line():
             kind = "switch" if parameter.is_flag else "repeated" if parameter.multiple else "value"
             for flag in (*parameter.opts, *parameter.secondary_opts):
                 yield f"$ {name} {flag} {kind} {default}"
+                yield from [f"$ {name} {flag} value {default}"] * parameter.multiple
                 yield from [f"$ {name} {flag} from {parameter.envvar}"] * bool(parameter.envvar)
 
 

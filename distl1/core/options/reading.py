@@ -33,6 +33,14 @@ def _number_or_word(item: Any) -> float | str:
         raise
 
 
+def _variable(given: Any) -> str | list[str] | None:
+    """A list of one name, as its flag gives, is that name."""
+    names = conform("variable", given, str | list[str])
+    return (
+        names[0] if isinstance(names, list) and len(names) == 1 else names if names != [] else None
+    )
+
+
 def _label_columns(given: Any) -> list[str | int]:
     columns = [given] if isinstance(given, str | int) else given
     return conform("label_columns", columns, list[str | int])
@@ -66,7 +74,12 @@ def _delimiter(given: Any) -> str:
 class ReadOptions(Options):
     """The keyword arguments of `distl1.read`. None leaves the choice to the reader."""
 
-    variable: str | None = option("The data's name in a file of several arrays or sheets.", None)
+    variable: str | list[str] | None = option(
+        "The data's name in a file of several arrays or sheets. A fill takes several.",
+        None,
+        check=_variable,
+        metavar="NAME",
+    )
     mask_variable: str | None = option(
         "The mask's name, in the mask's file or else in the source. '' for none.", None, blank=True
     )
@@ -110,6 +123,14 @@ class ReadOptions(Options):
         metavar="KEY=VALUE",
         secret=True,
     )
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return (
+            tuple(self.variable)
+            if isinstance(self.variable, list)
+            else tuple(filter(None, [self.variable]))
+        )
 
     @property
     def missing_numbers(self) -> tuple[float, ...]:

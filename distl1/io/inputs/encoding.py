@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -81,6 +82,54 @@ class Encoding:
         if gaps is not None:
             np.putmask(values, gaps, np.nan)
         return values
+
+    def encode(self, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """For finite values, the nearest stored numbers that are valid and no sentinels."""
+        numbers, meant = (
+            (values - self.offset) / self.scale,
+            self._as_meant(np.empty(0, dtype)).dtype,
+        )
+        low, high = _limits(meant)
+        low, high = max(low, self.valid[0]), min(high, self.valid[1])
+        if meant.kind != "f":
+            low, high = math.ceil(low), math.floor(high)
+        nearest = np.clip(numbers if meant.kind == "f" else np.rint(numbers), low, high)
+        stored = nearest.astype(meant)
+        # Off a sentinel the way leads inward at the ends of the range, and else toward the value.
+        reach = len(self.missing) * (meant.kind != "f")
+        up = (nearest <= low + reach) | ((numbers > nearest) & (nearest < high - reach))
+        for _ in self.missing:
+            if (hits := self.gaps(stored.view(dtype))) is None or not hits.any():
+                break
+            if meant.kind == "f":
+                stored[hits] = np.nextafter(stored, np.where(up, np.inf, -np.inf).astype(meant))[
+                    hits
+                ]
+            else:
+                stored[hits] = np.where(up, stored + 1, stored - 1)[hits]
+        return stored.view(dtype)
+
+    def overflows(self, values: np.ndarray, dtype: np.dtype) -> bool:
+        """Whether packing has no room for a value that its valid range does not rule out.
+
+        Plain whole numbers saturate, as pixels do, and so does an unsigned quantity at zero.
+        """
+        if not self.packed or dtype.kind == "f":
+            return False
+        low, high = _limits(self._as_meant(np.empty(0, dtype)).dtype)
+        numbers, slack = (values - self.offset) / self.scale, len(self.missing) + 1
+        below = self.valid[0] <= low + slack and bool(low or self.offset)
+        above = self.valid[1] >= high - slack
+        return bool((below & (numbers < low - 0.5)).any() or (above & (numbers > high + 0.5)).any())
+
+
+def _limits(dtype: np.dtype) -> tuple[float, float]:
+    """The least and the greatest float that a type holds."""
+    if dtype.kind == "b":
+        return 0, 1
+    info: Any = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
+    high = float(info.max)
+    return float(info.min), high if high <= info.max else math.nextafter(high, 0)
 
 
 PLAIN = Encoding()  # Each number stands for itself.

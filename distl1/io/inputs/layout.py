@@ -120,7 +120,7 @@ class Layout:
 
     def fold(self, matrix: Any) -> Any:
         """A d x n NumPy or Dask array in the original shape."""
-        if len(self.shape) > 2:
+        if len(self.shape) != 2:
             if hasattr(matrix, "dask"):
                 matrix = matrix.rechunk({0: self._whole_slabs(max(matrix.chunks[0]))})
             matrix = matrix.reshape((*self.sample_shape, matrix.shape[1]))

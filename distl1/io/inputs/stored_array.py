@@ -21,6 +21,20 @@ Access = Literal["memory", "shared", "driver", "dask"]
 class SourceFile(NamedTuple):
     location: str
     attrs: dict[str, Any] | None = None  # global ones that the rest of its series does not share
+    format: str | None = (
+        None  # if the numbers can be replaced in a copy of it: see writers/copies.py
+    )
+    encoding: Encoding = PLAIN  # of its own numbers
+    details: dict[str, Any] | None = None  # what the writer of that format needs to know
+
+
+class Part(NamedTuple):
+    """One of the variables that are joined along `axis`, as (x - centre) / unit or as it is."""
+
+    stored: "StoredArray"
+    axis: int
+    centre: float | None = None
+    unit: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +52,9 @@ class StoredArray:
     variable: str | None = None  # its path in a file of several arrays
     files: tuple[SourceFile, ...] = ()  # that hold the numbers, in order; none for a Zarr store
     table: Table | None = None  # where its cells are in its file
+    store: SourceFile | None = None  # the Zarr store that holds the numbers
+    siblings: tuple[str, ...] = ()  # the names of all the arrays in its file, store or dataset
+    parts: tuple[Part, ...] = ()  # if it is several variables
 
     @property
     def flat(self) -> bool:
@@ -63,10 +80,19 @@ class StoredArray:
 
     def with_missing(self, sentinels: tuple[float, ...]) -> "StoredArray":
         """The same, where these stored numbers stand for gaps too."""
+
+        def extended(encoding: Encoding) -> Encoding:
+            return replace(encoding, missing=(*encoding.missing, *sentinels))
+
+        files = tuple(file._replace(encoding=extended(file.encoding)) for file in self.files)
         if getattr(self.array, "decodes", False):  # Only it still sees the stored numbers.
-            return replace(self, array=self.array.with_missing(sentinels))
-        missing = (*self.encoding.missing, *sentinels)
-        return replace(self, encoding=replace(self.encoding, missing=missing))
+            return replace(self, files=files, array=self.array.with_missing(sentinels))
+        return replace(self, files=files, encoding=extended(self.encoding))
+
+    def encoded(self, encoding: Encoding) -> "StoredArray":
+        """The same, where the numbers of each file stand for values in this way."""
+        files = tuple(file._replace(encoding=encoding) for file in self.files)
+        return replace(self, files=files, encoding=encoding)
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         """A block of stored numbers. The slices have both ends and are not empty."""

@@ -103,8 +103,12 @@ def open_with(
     options: ReadOptions,
     fitted: Layout | None = None,
     opener: Opener = open_item,
+    groups: Callable[[Catalog], list[StoredArray]] = lambda found: [],
 ) -> Source:
-    """`open_source` with checked options. The columns are those of `fitted`, where they can be."""
+    """`open_source` with checked options. The columns are those of `fitted`, where they can be.
+
+    `groups` may choose several variables in place of one.
+    """
     X, mask = _with_storage_options([X, mask], options.storage_options)
     given = replace(options, storage_options=None).given()
     weights = None if mask is None else _open_mask(mask, options, opener)
@@ -112,9 +116,21 @@ def open_with(
         if given:
             raise InputError(f"the input is open already: pass {', '.join(given)} to distl1.read")
         return X if weights is None else Source(values=X.values, mask=aligned(weights, X.values))
-    variables = options.variable, options.mask_variable
-    with _opened(X, options, variables, opener) as found:
-        values, companion = _choose(found, *variables, with_mask=mask is None)
+    with _opened(X, options, (*options.variables, options.mask_variable), opener) as found:
+        if chosen := not isinstance(found, StoredArray) and groups(found):
+            if weights is None and options.mask_variable:
+                weights = _checked(found[catalog.find(found, options.mask_variable)].open(), "mask")
+            first, *others = (
+                Source(_checked(_completed(it, options), "data"), weights and aligned(weights, it))
+                for it in chosen
+            )
+            return replace(first, origin=_origin(X, mask, given), others=tuple(others))
+        if isinstance(options.variable, list):
+            raise InputError(
+                f"name one variable, not {', '.join(options.variable)}: "
+                "only a fill of a dataset takes several"
+            )
+        values, companion = _choose(found, options.variable, options.mask_variable, mask is None)
     values = _oriented(_checked(_completed(values, options), "data"), options.sample_dim, fitted)
     if options.missing_numbers:
         values = values.with_missing(options.missing_numbers)
@@ -181,9 +197,7 @@ def _choose(
             raise InputError("the input holds one array, so there is no variable to choose")
         return found, None
     name = catalog.choose_data(found, variable, mask_variable)
-    data = found[name].open()
-    if data.layout.name is None and not data.imported:  # The summary says which it was.
-        data = replace(data, layout=replace(data.layout, name=name))
+    data = catalog.opened(found, name)
     if with_mask and (mask_name := mask_variable or catalog.companion_mask(found, name)):
         return data, _checked(found[catalog.find(found, mask_name)].open(), "mask")
     return data, None

@@ -31,7 +31,9 @@ def _is_sparse(node: Any) -> bool:
 
 def catalog(arrays: Catalog, root: Any, location: str | None) -> Catalog:
     """A file's plain `arrays`, with its sparse matrices put together and `X` as the default."""
-    found = Annotated({name: e._replace(auxiliary=name != "X") for name, e in arrays.items()})
+    found = Annotated(
+        {name: e._replace(auxiliary=name != "X", measured=False) for name, e in arrays.items()}
+    )
     found.plain = arrays
     for path in [name.removesuffix("/indptr") for name in arrays if name.endswith("/indptr")]:
         if _is_sparse(root[path]):
@@ -63,7 +65,11 @@ def _open_sparse(
 ) -> StoredArray:
     kind = getattr(require("scipy.sparse", "sparse"), _SPARSE_FORMATS[attrs["encoding-type"]])
     parts = tuple(_whole(arrays[f"{path}/{part}"]) for part in ("data", "indices", "indptr"))
-    return sparse.held(kind(parts, tuple(attrs["shape"])), location)
+    held, data = (
+        sparse.held(kind(parts, tuple(attrs["shape"])), location),
+        arrays[f"{path}/data"].open(),
+    )
+    return replace(held, files=data.files, store=data.store)
 
 
 def _labelled(entry: Entry, arrays: Catalog, axes: tuple[str | None, str | None]) -> StoredArray:

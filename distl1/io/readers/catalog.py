@@ -1,6 +1,7 @@
 """Choosing the data and the mask among the variables of a file."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +21,18 @@ class Entry(NamedTuple):
     dtype: np.dtype
     open: Callable[[], StoredArray]
     auxiliary: bool = False  # a coordinate or its bounds
+    measured: bool = False  # a quantity in a dataset, which a fill takes without being told
 
 
 Catalog = dict[str, Entry]
+
+
+def opened(catalog: Catalog, name: str) -> StoredArray:
+    stored = catalog[name].open()
+    if stored.imported:
+        return stored
+    layout = replace(stored.layout, name=stored.layout.name or name)  # The summary says which.
+    return replace(stored, layout=layout, variable=stored.variable or name, siblings=tuple(catalog))
 
 
 def choose_data(catalog: Catalog, variable: str | None, mask_variable: str | None) -> str:

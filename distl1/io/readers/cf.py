@@ -22,6 +22,9 @@ _DEFAULT_FILL = dict.fromkeys(("f4", "f8"), 9.969209968386869e36)
 _DEFAULT_FILL |= {"i2": 1 - 2**15, "i4": 1 - 2**31, "i8": 2 - 2**63}
 _DEFAULT_FILL |= {"u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2}
 
+# The variables that these name say something of another, and are no measurements of their own.
+DESCRIBING_KEYS = ("ancillary_variables", "cell_measures")
+
 _STALE_KEYS = ("actual_range", "coordinates", "dtype")
 
 
@@ -98,8 +101,21 @@ def named_in(attrs: Mapping[str, Any], *keys: str) -> list[str]:
     return [word.rstrip(":") for key in keys for word in str(attrs.get(key, "")).split()]
 
 
-def catalog(variables: Mapping[str, Variable], global_attrs: Mapping[str, Any]) -> Catalog:
-    """The variables, each to be opened with its encoding and coordinates."""
+def is_measured(attrs: Mapping[str, Any], dtype: np.dtype) -> bool:
+    """Whether a variable holds a quantity, as flags, classes and dates do not."""
+    flags = any(str(key).startswith("flag_") for key in attrs) or attrs.get("dtype") == "bool"
+    dates = Coordinate((), np.empty(()), dict(attrs)).counts_from_a_date
+    return dtype.kind in "iuf" and not (flags or dates or "enum" in (dtype.metadata or {}))
+
+
+def catalog(
+    variables: Mapping[str, Variable], global_attrs: Mapping[str, Any], *, dataset: bool = False
+) -> Catalog:
+    """The variables, each to be opened with its encoding and coordinates.
+
+    In a `dataset`, those without named dimensions are measurements too.
+    """
+    described = {name for it in variables.values() for name in named_in(it.attrs, *DESCRIBING_KEYS)}
     auxiliary = {
         name
         for variable in variables.values()
@@ -111,6 +127,9 @@ def catalog(variables: Mapping[str, Variable], global_attrs: Mapping[str, Any]) 
             dtype=variable.dtype,
             open=partial(decoded, variables, path, global_attrs),
             auxiliary=_leaf(path) in auxiliary,
+            measured=bool(dataset or variable.dims)
+            and not (_leaf(path) in auxiliary or _leaf(path) in described)
+            and is_measured(variable.attrs, variable.dtype),
         )
         for path, variable in variables.items()
     }
@@ -142,7 +161,7 @@ def decoded(
         valid_range=encoding.valid_values,
     )
     return replace(
-        stored, layout=replace(layout, metadata=metadata), encoding=encoding, variable=path
+        stored.encoded(encoding), layout=replace(layout, metadata=metadata), variable=path
     )
 
 

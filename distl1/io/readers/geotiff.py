@@ -15,7 +15,7 @@ from distl1.core.errors import InputError, MissingExtra, require, warn
 from distl1.io.inputs.encoding import Encoding
 from distl1.io.inputs.labels import Coordinate
 from distl1.io.inputs.layout import Layout, Metadata
-from distl1.io.inputs.stored_array import StoredArray
+from distl1.io.inputs.stored_array import SourceFile, StoredArray
 from distl1.io.readers.image_decoding import TIFF_MAGIC, needs_pillow, open_tiff, picture_attrs
 from distl1.io.readers.input_file import InputFile
 from distl1.io.readers.lazy_arrays import Box, Concatenated, Rearranged
@@ -90,12 +90,9 @@ def open_file(file: InputFile, *, bands_last: bool = False) -> StoredArray:
         for alpha in set(dataset.indexes) - set(bands):
             _warn_if_measured(dataset, alpha)
         stored = _stored_bands(file, folder, dataset, bands)
-        layout = _layout(
-            dataset,
-            bands,
-            stored,
-            folder.world_transform() if dataset.transform.is_identity else None,
-        )
+        world = folder.world_transform() if dataset.transform.is_identity else None
+        details = _for_a_copy(dataset, list(folder.sidecars), world)
+        layout = _layout(dataset, bands, stored, world)
     axes = (1, 2) if len(bands) == 1 else (1, 2, 0) if bands_last else (0, 1, 2)
     band_dim = "channel" if bands_last else "band"
     coords = {
@@ -114,7 +111,27 @@ def open_file(file: InputFile, *, bands_last: bool = False) -> StoredArray:
         unit=stored.unit and tuple(stored.unit[axis] for axis in axes),
         sample_dim=band_dim if len(bands) > 1 else None,
         locations=(file.location, *(sidecar.location for sidecar in folder.sidecars.values())),
+        files=(SourceFile(file.location, None, "geotiff", stored.encoding, details),),
     )
+
+
+def _for_a_copy(dataset: Any, sidecars: list[str], world: Any) -> dict[str, Any]:
+    """A copy has no sidecars, so it is told what they say."""
+    structure = dataset.tags(ns="IMAGE_STRUCTURE")
+    lossy = structure.get("COMPRESSION", "").endswith(("JPEG", "WEBP", "JXL"))
+    lossy = lossy or float(structure.get("MAX_Z_ERROR", 0)) > 0
+    tags = [dataset.tags(band) for band in (0, *dataset.indexes)]
+    details = {
+        "sidecars": sidecars,
+        "lossy": lossy and structure["COMPRESSION"],
+        "statistics": any("STATISTICS_MEAN" in each for each in tags),
+    }
+    if not sidecars:
+        return details
+    names = "crs", "nodata", "scales", "offsets", "descriptions", "units"
+    said = {name: getattr(dataset, name) for name in names}
+    said |= {"gcps": dataset.gcps} if dataset.gcps[0] else {"transform": world or dataset.transform}
+    return details | {"properties": said, "tags": tags}
 
 
 def _warn_if_measured(dataset: Any, alpha: int) -> None:

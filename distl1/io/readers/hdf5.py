@@ -13,7 +13,7 @@ from distl1.io.inputs.layout import Layout
 from distl1.io.inputs.stored_array import StoredArray
 from distl1.io.readers import anndata, cf
 from distl1.io.readers.catalog import Catalog
-from distl1.io.readers.input_file import InputFile
+from distl1.io.readers.input_file import InputFile, xarrays_lock
 from distl1.io.readers.lazy_arrays import Box
 from distl1.storage import locations
 from distl1.storage.layout import plain_attrs
@@ -35,6 +35,7 @@ def opened(file: InputFile) -> Iterator[Any]:
     h5py = require("h5py", "hdf5")
     remote = locations.is_url(file.path)
     with (
+        xarrays_lock("HDF5_LOCK"),
         file.open() if remote else contextlib.nullcontext(file.unchanged_path()) as stream,
         h5py.File(stream, "r") as root,
     ):
@@ -53,6 +54,7 @@ def open_file(file: InputFile) -> Catalog:
             )
 
     with opened(file) as root:
+        file.format = "netcdf" if "_NCProperties" in root.attrs else "hdf5"
         root.visititems(visit)
         found = cf.catalog(variables, _attrs(root))
         return anndata.catalog(found, root, file.location) if anndata.is_anndata(root) else found

@@ -14,6 +14,7 @@ TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 _DEEP_MODES = {"1": "?", "I": "i4", "F": "f4", "I;16": "u2", "I;16L": "u2", "I;16B": "u2"}
 _NETPBM = re.compile(rb"P([2356])" + rb"(?:\s|#[^\n]*\n)+(\d+)" * 3 + rb"\s")
+_LOSSLESS = (1, 5, 8, 32773, 32946, 34925, 50000)  # none, LZW, deflate, PackBits, LZMA, Zstandard
 _ORIENTATION = 0x0112
 _GEO_TAGS = ("ModelPixelScaleTag", "ModelTiepointTag", "ModelTransformationTag", "GDAL_METADATA")
 
@@ -27,6 +28,8 @@ class Header(NamedTuple):
     pages: tuple[int, ...] = ()  # of a TIFF that has previews between its frames
     missing: tuple[float, ...] = ()
     geo: bool = False  # a TIFF that only GDAL reads in full
+    format: str | None = None  # as in `SourceFile`
+    previews: bool = False
 
 
 def picture_layout(
@@ -62,6 +65,8 @@ def inspect(stream: IO[bytes]) -> Header:
         if image.format in ("JPEG", "MPO", "WEBP") and image.getexif().get(_ORIENTATION, 1) > 4:
             size = image.size
         frames = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
+        plain = image.mode != "P" and head[24:25] >= b"\x08" and "transparency" not in image.info
+        format = "png" if image.format == "PNG" and frames == 1 and plain else None
         if _is_deep_png(head):
             alpha = bool(head[25] & 4) or "transparency" in image.info
             return Header(
@@ -70,6 +75,7 @@ def inspect(stream: IO[bytes]) -> Header:
                 dtype=np.dtype("u2"),
                 alpha=alpha,
                 frames=frames,
+                format=format,
             )
         grey = image.mode in ("L", "LA", *_DEEP_MODES)
         if image.mode == "P" and frames == 1:
@@ -77,7 +83,13 @@ def inspect(stream: IO[bytes]) -> Header:
         dtype = np.dtype(_DEEP_MODES.get(image.mode, "u1"))
         alpha = image.has_transparency_data and image.mode not in _DEEP_MODES
         return Header(
-            size=size, channels=1 if grey else 3, dtype=dtype, alpha=alpha, frames=frames, geo=geo
+            size=size,
+            channels=1 if grey else 3,
+            dtype=dtype,
+            alpha=alpha,
+            frames=frames,
+            geo=geo,
+            format=format,
         )
 
 
@@ -110,7 +122,15 @@ def _inspect_tiff(tiff: Any) -> Header:
         frames=len(pages) or frames,
         pages=tuple(other.index for other in pages),
         missing=() if np.isnan(nodata) else (nodata,),
+        format="tiff" if _is_lossless(page) else None,
+        previews=bool(page.subifds) or 0 < len(pages) < len(tiff.pages),
     )
+
+
+def _is_lossless(page: Any) -> bool:
+    """Whether encoding its pixels again gives the same numbers, in the same form."""
+    plain = page.bitspersample == 8 * page.dtype.itemsize and page.fillorder == 1
+    return plain and page.compression in _LOSSLESS and page.photometric.name != "YCBCR"
 
 
 def decode(stream: IO[bytes], header: Header, frames: range) -> list[np.ndarray]:

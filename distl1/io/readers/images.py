@@ -63,8 +63,16 @@ def open_pictures(files: dict[str, str], headers: list[Header]) -> StoredArray:
         unit=(1, *array.shape[1:]),
         encoding=Encoding(missing=array.header.missing),
         locations=tuple(places),
-        files=tuple(map(SourceFile, places)),
+        files=tuple(
+            _file(place, it._replace(missing=array.header.missing))
+            for place, it in zip(places, headers, strict=True)
+        ),
     )
+
+
+def _file(location: str, header: Header) -> SourceFile:
+    details = {"pages": header.pages, "previews": header.previews}
+    return SourceFile(location, None, header.format, Encoding(missing=header.missing), details)
 
 
 def open_file(file: InputFile, *, in_series: bool) -> StoredArray:
@@ -94,6 +102,7 @@ def open_picture(file: InputFile, header: Header, sample_dim: str) -> StoredArra
         unit=None,
         encoding=Encoding(missing=header.missing),
         sample_dim=sample_dim,
+        files=(_file(file.location, header),),
     )
 
 
@@ -102,7 +111,8 @@ def open_frames(file: InputFile, header: Header, pages: tuple[int, ...] = ()) ->
     frames = _Frames(file, header._replace(pages=pages or header.pages))
     stored = file.stored_array((not pages and _contiguous_stack(file, frames)) or frames)
     layout = picture_layout(frames.shape, frames.dtype, "frame", {})
-    return replace(stored, layout=layout, encoding=Encoding(missing=header.missing))
+    files = (_file(file.location, frames.header),)
+    return replace(stored, layout=layout, encoding=files[0].encoding, files=files)
 
 
 def _needs_own_reader(location: str, header: Header) -> bool:

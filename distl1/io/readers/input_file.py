@@ -1,6 +1,8 @@
 """An input file, at a path or a URL."""
 
+import contextlib
 import os
+import sys
 import tempfile
 import weakref
 from collections.abc import Sequence
@@ -15,6 +17,8 @@ from distl1.storage import locations
 
 class InputFile:
     """`location` is what the user named. `path` is where it is read, perhaps a temporary copy."""
+
+    format: str | None = None  # as in `SourceFile`
 
     def __init__(self, location: str) -> None:
         self.location = self.path = location
@@ -51,6 +55,7 @@ class InputFile:
         if not locations.is_url(self.path):
             return self
         copy = InputFile.scratch(self.location)
+        copy.format = self.format
         locations.download(self.path, Path(copy.path))
         return copy
 
@@ -76,7 +81,7 @@ class InputFile:
             access=self.access,
             unit=unit,
             locations=(self.location,),
-            files=(SourceFile(self.location),),
+            files=(SourceFile(self.location, format=self.format),),
         )
 
     def chunked_array(self, array: Any, chunks: Sequence[int] | None) -> StoredArray:
@@ -89,6 +94,11 @@ class InputFile:
             return None
         status = Path(self.path).stat()
         return status.st_size, status.st_mtime_ns
+
+
+def xarrays_lock(name: str) -> Any:
+    """xarray may be writing what is read here, in another thread and through the same library."""
+    return getattr(sys.modules.get("xarray.backends.locks"), name, contextlib.nullcontext())
 
 
 def access_to(location: str) -> Access:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from distl1.core.errors import require
-from distl1.io.inputs.stored_array import StoredArray
+from distl1.io.inputs.stored_array import SourceFile, StoredArray
 from distl1.io.readers import hdf5
 from distl1.io.readers.catalog import Catalog, Entry
 from distl1.io.readers.input_file import InputFile
@@ -20,6 +20,9 @@ _DTYPES |= {name: name for name in _INTEGERS}
 
 
 def open_file(file: InputFile, version_7_3: bool) -> Catalog:
+    with file.open() as stream:  # SciPy writes only version 5, and in this machine's byte order.
+        writable = stream.read(128)[124:] == np.array([0x0100, 0x4D49], np.uint16).tobytes()
+    file.format = "matlab 7.3" if version_7_3 else "matlab" if writable else None
     if version_7_3:
         with hdf5.opened(file) as root:
             return _members(file, root, "")
@@ -63,7 +66,9 @@ def _fields(file: InputFile, path: str, value: Any) -> Catalog:
     if value.dtype == object:
         value = _stacked(list(value.ravel("F")))
     return {
-        path: Entry(shape=value.shape, dtype=value.dtype, open=partial(_in_memory, file, value))
+        path: Entry(
+            shape=value.shape, dtype=value.dtype, open=partial(_in_memory, file, value, whole=False)
+        )
     }
 
 
@@ -75,8 +80,11 @@ def _stacked(cells: list[Any]) -> np.ndarray:
     return np.empty(len(cells), object)
 
 
-def _in_memory(file: InputFile, array: Any) -> StoredArray:
-    return replace(file.stored_array(array), access="memory", unit=None, sample_dim=-1)
+def _in_memory(file: InputFile, array: Any, whole: bool = True) -> StoredArray:
+    """Only a `whole` variable that is dense can be replaced in a copy of the file."""
+    stored = replace(file.stored_array(array), access="memory", unit=None, sample_dim=-1)
+    plain = whole and isinstance(array, np.ndarray)
+    return stored if plain else replace(stored, files=(SourceFile(file.location),))
 
 
 def _members(file: InputFile, group: Any, prefix: str) -> Catalog:
@@ -124,7 +132,9 @@ def _referred(file: InputFile, references: Any, path: str) -> Catalog:
     axes, shape = (*range(len(shape))[::-1], None), (*shape[::-1], 1)
     frames = [file.stored_array(Rearranged(hdf5.stored(file, c).array, axes, shape)) for c in cells]
     array = Concatenated(frames, axis=len(shape) - 1)
-    stored = replace(file.stored_array(array, shape), sample_dim=-1)
+    stored = replace(
+        file.stored_array(array, shape), sample_dim=-1, files=(SourceFile(file.location),)
+    )
     return {path: Entry(shape=array.shape, dtype=array.dtype, open=partial(replace, stored))}
 
 

@@ -14,7 +14,7 @@ from distl1.core.errors import require
 from distl1.io.inputs.layout import BOUNDS_KEYS
 from distl1.io.readers import cf
 from distl1.io.readers.catalog import Catalog
-from distl1.io.readers.input_file import InputFile
+from distl1.io.readers.input_file import InputFile, xarrays_lock
 from distl1.io.readers.lazy_arrays import Box
 
 _MOST_PRELOADED = 10**5
@@ -24,13 +24,14 @@ _LIBRARY_LOCK = threading.Lock()  # It is not thread-safe, even across files.
 @contextlib.contextmanager
 def _opened(file: InputFile) -> Iterator[Any]:
     netcdf = require("netCDF4", "netcdf")
-    with _LIBRARY_LOCK, netcdf.Dataset(file.unchanged_path()) as root:
+    with _LIBRARY_LOCK, xarrays_lock("NETCDFC_LOCK"), netcdf.Dataset(file.unchanged_path()) as root:
         root.set_auto_maskandscale(False)
         root.set_auto_chartostring(False)
         yield root
 
 
 def open_file(file: InputFile) -> Catalog:
+    file.format = "netcdf"
     file = file.local()
     with _opened(file) as root:
         variables = dict(_variables(file, root))

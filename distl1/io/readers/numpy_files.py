@@ -18,6 +18,7 @@ from distl1.io.readers.lazy_arrays import Box, RawArray, Stateful, transposed
 
 
 def open_npy(file: InputFile) -> StoredArray:
+    file.format = "npy"
     with file.open() as stream:
         shape, fortran, dtype = _header(stream)
         start = stream.tell()
@@ -28,7 +29,7 @@ def open_npy(file: InputFile) -> StoredArray:
 
 
 def open_npz(file: InputFile) -> StoredArray | Catalog:
-    catalog = {}
+    catalog, file.format = {}, "npz"
     with file.open() as stream, zipfile.ZipFile(stream) as archive:
         for member in archive.infolist():
             if member.filename.endswith(".npy"):

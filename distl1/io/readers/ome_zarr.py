@@ -84,4 +84,13 @@ def _open_level(entry: Entry, ome: dict[str, Any], level: dict[str, Any], path: 
         kind="xarray",
         metadata=Metadata(attrs={"ome": described}),
     )
-    return replace(entry.open(), layout=layout, variable=path)
+    stored, folder = entry.open(), path.removesuffix(level["path"])
+    coarser = [
+        folder + it["path"] for it in scale["datasets"][scale["datasets"].index(level) + 1 :]
+    ]
+    store = stored.store and stored.store._replace(details={"levels": {path: coarser}})
+    # The planes of a single time point are its samples.
+    planes = layout.sizes.get(str(layout.time_dim), 1) == 1 and layout.sizes.get("z", 1) > 1
+    return replace(
+        stored, layout=layout, variable=path, store=store, sample_dim="z" if planes else None
+    )

@@ -20,12 +20,20 @@ def open_dataset(dataset: Any) -> Catalog:
     bounds = {
         name for coord in dataset.coords.values() for name in cf.named_in(coord.attrs, *BOUNDS_KEYS)
     }
+    described = {
+        name
+        for it in dataset.variables.values()
+        for name in cf.named_in(it.attrs, *cf.DESCRIBING_KEYS)
+    }
     return {
         str(name): Entry(
             shape=array.shape,
             dtype=array.dtype,
             open=partial(open_array, array, dataset),
             auxiliary=name in bounds,
+            measured=name not in bounds | described
+            and array.dtype.kind in "iuf"
+            and cf.is_measured(array.attrs, np.dtype(array.encoding.get("dtype", array.dtype))),
         )
         for name, array in dataset.data_vars.items()
     }

@@ -23,7 +23,7 @@ from distl1.core.errors import InputError, storage_errors
 from distl1.core.panels import SIDES
 from distl1.io.inputs.layout import VERSION, Layout
 from distl1.io.inputs.sparse_matrix import Compressed, SparseStore
-from distl1.io.inputs.stored_array import StoredArray
+from distl1.io.inputs.stored_array import SourceFile, StoredArray
 from distl1.io.readers import anndata, cf, limits, ome_zarr
 from distl1.io.readers.catalog import Catalog, Entry
 from distl1.io.readers.input_file import InputFile, access_to
@@ -96,7 +96,7 @@ def open_node(
     if images := ome_zarr.images_in(node):
         return ome_zarr.catalog(images, arrays, partial(_bare, location=location))
     described = {name: _variable(array, location) for name, array in arrays.items()}
-    found = cf.catalog(described, dict(node.attrs))
+    found = cf.catalog(described, dict(node.attrs), dataset=True)
     return anndata.catalog(found, node, location) if anndata.is_anndata(node) else found
 
 
@@ -177,6 +177,10 @@ def _bare(array: Any, location: str | None, dense: bool = False) -> StoredArray:
         access="driver",
         unit=array.chunks,
         locations=places,
+        # A web server does not list all that a store holds.
+        store=SourceFile(location, format="zarr")
+        if location and not (dense or location.startswith("http"))
+        else None,
     )
     if own is None:
         return stored

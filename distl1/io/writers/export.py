@@ -32,12 +32,12 @@ def write(
     if chosen.name == "tiff" and not grid and array.dtype != np.bool_:
         array = array.astype(np.float32)
 
-    def write_part(number: int, matrix: Any, part: Layout, path: str) -> None:
-        chosen.write(matrix, part, path, name)
-
     def write_files(layout: Layout, names: list[str], kind: Kind) -> None:
+        parts = series.parts(array, layout)
         with published(location, kind, overwrite) as draft:
-            series.write_folder(array, layout, draft, names, write_part)
+            series.write_folder(
+                draft, names, lambda _, path: chosen.write(*next(parts), path, name)
+            )
 
     folder = formats.by_ending(location) != chosen
     if folder and layout.series and chosen == as_it_came and not of_pictures:

@@ -1,16 +1,23 @@
-"""NumPy's .npy and CSV, which are written from front to back."""
+"""CSV, and the files of NumPy and of MATLAB before version 7.3, which hold arrays end to end."""
 
+import io
 import itertools
-from collections.abc import Iterator
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from distl1.core.alignment import contiguous
+from distl1.core.errors import require
 from distl1.io.inputs.layout import Layout
+from distl1.io.writers.patches import Patch
 from distl1.io.writers.streaming import bands, slabs
 from distl1.io.writers.tables.cells import guarded
+from distl1.storage import atomic
 
 
 def write_npy(matrix: Any, layout: Layout, path: str, name: str) -> None:
@@ -19,6 +26,47 @@ def write_npy(matrix: Any, layout: Layout, path: str, name: str) -> None:
         np.lib.format.write_array_header_1_0(file, header)
         for slab in slabs(matrix, layout, path):
             file.write(contiguous(slab).data)
+
+
+def edit_npy(path: str, patch: Patch) -> None:
+    patch.apply(array := np.lib.format.open_memmap(path, "r+"))
+    array.flush()
+
+
+def edit_npz(path: str, patches: Sequence[Patch], without: Collection[str]) -> None:
+    by_name = {patch.variable: patch for patch in patches}
+    with (
+        atomic.replacing(Path(path)) as draft,
+        zipfile.ZipFile(path) as source,
+        zipfile.ZipFile(draft, "w") as target,
+        tempfile.TemporaryDirectory(prefix=".distl1-", dir=draft.parent) as scratch,
+    ):
+        for member in source.infolist():
+            if (name := member.filename.removesuffix(".npy")) in without:
+                continue
+            with source.open(member) as content, (part := Path(scratch, "part")).open("wb") as file:
+                shutil.copyfileobj(content, file)
+            if name in by_name:
+                edit_npy(str(part), by_name[name])
+            target.write(part, member.filename, member.compress_type)
+
+
+def edit_matlab(path: str, patches: Sequence[Patch], without: Collection[str]) -> None:
+    """The variables that are not filled keep their bytes, whatever their class."""
+    matlab = require("scipy.io.matlab", "matlab")
+    by_name = {patch.variable: patch for patch in patches}
+    with Path(path).open("rb") as file:
+        header, variables = bytearray(file.read(128)), matlab.varmats_from_mat(file)
+    elements: list[bytes] = []
+    for name, alone in variables:
+        compressed = alone.getvalue()[128] == 15
+        if name in by_name:
+            by_name[name].apply(array := matlab.loadmat(alone, mat_dtype=True)[name])
+            matlab.savemat(alone := io.BytesIO(), {name: array}, do_compression=compressed)
+        elif not name:  # The header says where this one lies, which holds the data of objects.
+            header[116:124] = np.uint64(128 + sum(map(len, elements))).tobytes()
+        elements += [] if name in without else [alone.getvalue()[128:]]
+    Path(path).write_bytes(b"".join([header, *elements]))
 
 
 def write_csv(matrix: Any, layout: Layout, path: str, name: str) -> None:

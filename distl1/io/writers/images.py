@@ -1,4 +1,4 @@
-"""Pictures: a folder with one for each column, or a matrix as one picture."""
+"""Pictures: a folder with one for each column, a matrix as one picture, or a changed PNG."""
 
 import io
 from collections.abc import Callable, Iterator
@@ -10,6 +10,7 @@ import numpy as np
 from distl1.core.alignment import contiguous
 from distl1.core.errors import InputError, require, warn
 from distl1.io.inputs.layout import Layout
+from distl1.io.writers.patches import Patch
 from distl1.io.writers.publish import Kind, is_safe_name
 from distl1.io.writers.streaming import bands, blocks
 from distl1.storage import locations
@@ -133,3 +134,52 @@ def _encode(pixels: np.ndarray, suffix: str) -> bytes:
     image = image.convert("1", dither=0) if suffix == ".pbm" else image
     image.save(content, _PILLOW_FORMATS[suffix], quality=100, subsampling=0, lossless=True)
     return content.getvalue()
+
+
+def frames(patch: Patch, height: int, width: int) -> Iterator[np.ndarray]:
+    """Each picture of a file, as height x width x channels."""
+    slabs = (slab for _, slab in patch.slabs())
+    if patch.layout.dims[0] == "y":
+        yield np.concatenate(list(slabs)).reshape(height, width, -1)
+        return
+    channels = 1 if patch.layout.dims[-1] == "x" else patch.layout.shape[-1]
+    for slab in slabs:
+        yield from slab.reshape(-1, height, width, channels)
+
+
+def update_picture(patch: Patch, pixels: np.ndarray, values: np.ndarray, alpha: bool) -> bool:
+    """As `Patch.update`. A transparent pixel that is filled becomes opaque."""
+    colours = pixels[..., : pixels.shape[-1] - alpha]
+    if colours.shape[-1] < values.shape[-1]:  # A grey picture among coloured ones was read as one.
+        values = values.mean(axis=-1, keepdims=True, dtype=float)
+    if not alpha:
+        return patch.update(colours, values)
+    shown = (pixels[..., -1] == 0) & ~np.isnan(values).any(axis=-1)
+    pixels[shown, -1] = 1 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max
+    return patch.update(colours, np.where(np.isnan(values), colours, values)) or bool(shown.any())
+
+
+def edit_png(path: str, patch: Patch) -> None:
+    """The header and the pixels are encoded again, and every other chunk stays."""
+    codecs, content = require("imagecodecs", "images"), Path(path).read_bytes()
+    pixels = np.atleast_3d(codecs.png_decode(content)).copy()
+    (values,) = frames(patch, *pixels.shape[:2])
+    if not update_picture(patch, pixels, values, alpha=pixels.shape[-1] in (2, 4)):
+        return
+    new, kept = _chunks(bytes(codecs.png_encode(pixels))), [content[:8]]
+    for kind, chunk in _chunks(content):
+        if kind in (b"IHDR", b"IDAT"):
+            kept += [each for own, each in new if own == kind]
+            new = [(own, each) for own, each in new if own != kind]
+        else:
+            kept.append(chunk)
+    Path(path).write_bytes(b"".join(kept))
+
+
+def _chunks(png: bytes) -> list[tuple[bytes, bytes]]:
+    found, start = [], 8
+    while start < len(png):
+        end = start + 12 + int.from_bytes(png[start : start + 4])
+        found.append((png[start + 4 : start + 8], png[start:end]))
+        start = end
+    return found

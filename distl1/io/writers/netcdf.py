@@ -1,37 +1,39 @@
-"""NetCDF files: new ones, and copies of an input in which one variable is replaced."""
+"""NetCDF files: new ones, and copies of an input in which some numbers are replaced."""
 
 import contextlib
 import json
 import math
-import tempfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from distl1.core.errors import require, warn
-from distl1.io.inputs.encoding import PACKING_KEYS, RANGE_KEYS
+from distl1.core.errors import require
 from distl1.io.inputs.layout import Layout
-from distl1.io.writers import cf
+from distl1.io.writers import cf, hdf5
+from distl1.io.writers.patches import Patch, unpacked_attrs
 from distl1.io.writers.streaming import BYTES_AT_ONCE, blocks
-from distl1.storage import locations
+from distl1.storage import atomic
 from distl1.storage.layout import plain_attrs
 
-_DROPPED_KEYS = (*PACKING_KEYS, *RANGE_KEYS, "actual_range", "least_significant_digit", "dtype")
 _MOST_CLASSIC_BYTES = 2**30
 
 
 def write(matrix: Any, layout: Layout, path: str, name: str) -> None:
+    """To a new file, or to one that holds the variables written so far."""
     dataset = cf.dataset(matrix, layout, name)
-    with require("netCDF4", "netcdf").Dataset(path, "w") as file:
+    with require("netCDF4", "netcdf").Dataset(path, "a" if Path(path).exists() else "w") as file:
         _set_attrs(file, dataset.attrs)
         for variable in (dataset.data, *dataset.labels.values()):
             for dim, size in zip(variable.dims, variable.values.shape, strict=True):
                 if dim not in file.dimensions:
                     file.createDimension(dim, size)
         for key, labels in dataset.labels.items():
+            if key in file.variables:
+                continue
             attrs = dict(labels.attrs)
             fill = attrs.pop("_FillValue", False)
             created = _create(file, key, replace(labels, attrs=attrs), fill_value=fill)
@@ -78,97 +80,82 @@ def _fill(variable: Any, values: Any, layout: Layout) -> None:
     variable.setncatts(in_range.attrs)
 
 
-def is_netcdf(location: str) -> bool:
-    """Or HDF5, which the library reads too."""
-    fs, path = locations.filesystem(location)
-    with fs.open(path, "rb") as stream:
-        return bool(stream.read(4).startswith((b"CDF", b"\x89HDF")))
-
-
-def write_copy(
-    matrix: Any,
-    layout: Layout,
-    path: str,
-    *,
-    original: str,
-    variable: str,
-    without: Collection[str],
-) -> None:
-    """All of `original` as it is stored, but with unpacked floats in place of `variable`."""
-    with (
-        _opened(original) as source,
-        require("netCDF4", "netcdf").Dataset(
-            path, "w", format=_data_model(source, matrix)
-        ) as target,
-    ):
-        copies = dict(_copy_structure(source, target, {variable: matrix.dtype}, without))
-        for root in (source, target):
-            root.set_auto_maskandscale(False)
-            root.set_auto_chartostring(False)
-        for key, copy in copies.items():
-            if key == variable:
-                _fill(copy, layout.fold(matrix), layout)
+def edit(path: str, patches: Sequence[Patch], without: Collection[str]) -> None:
+    if not find_spec("netCDF4"):  # The file was read with h5py.
+        hdf5.edit(path, patches, without)
+        return
+    with _opened(path, "r") as root:
+        outgrown = [patch for patch in patches if patch.outgrows(root[patch.variable].dtype)]
+    if outgrown or without:  # The library can neither retype a variable nor remove one.
+        _rebuild(path, {patch.variable: patch for patch in outgrown}, without)
+    with _opened(path, "r+") as root:
+        for patch in patches:
+            variable = root[patch.variable]
+            if any(patch is other for other in outgrown):
+                patch.write_unpacked(variable)
             else:
-                _copy_values(source[key], copy)
-
-
-def _data_model(source: Any, matrix: Any) -> str:
-    """Unpacked, a large variable may no longer fit NetCDF 3."""
-    outgrown = source.data_model.startswith("NETCDF3") and matrix.nbytes > _MOST_CLASSIC_BYTES
-    return "NETCDF4" if outgrown else str(source.data_model)
+                patch.apply(variable, variable.chunking())
 
 
 @contextlib.contextmanager
-def _opened(location: str) -> Iterator[Any]:
-    """The library crashes on the strings of a file that is open already, so those are copied."""
-    netcdf = require("netCDF4", "netcdf")
-    if not locations.is_url(location):
-        with netcdf.Dataset(location) as root:
-            if not _has_strings(root):
-                yield root
-                return
-    with tempfile.TemporaryDirectory(prefix="distl1-") as folder:
-        locations.download(location, copy := Path(folder, "input.nc"))
-        with netcdf.Dataset(copy) as root:
-            yield root
+def _opened(path: str | Path, mode: str) -> Iterator[Any]:
+    with require("netCDF4", "netcdf").Dataset(path, mode) as root:
+        root.set_auto_maskandscale(False)
+        root.set_auto_chartostring(False)
+        yield root
 
 
-def _has_strings(group: Any) -> bool:
-    here = any(variable.dtype is str for variable in group.variables.values())
-    return here or any(map(_has_strings, group.groups.values()))
+def _rebuild(path: str, unpacked: dict[str, Patch], without: Collection[str]) -> None:
+    """The same file, with empty variables of floats in the place of some and without others."""
+    with atomic.replacing(Path(path)) as draft, _opened(path, "r") as source:
+        size = sum(patch.matrix.nbytes for patch in unpacked.values())
+        too_large = source.data_model.startswith("NETCDF3") and size > _MOST_CLASSIC_BYTES
+        model = "NETCDF4" if too_large else source.data_model
+        with require("netCDF4", "netcdf").Dataset(draft, "w", format=model) as target:
+            copies = dict(_copy_structure(source, target, unpacked, without, {}))
+            target.set_auto_maskandscale(False)
+            target.set_auto_chartostring(False)
+            for key in copies.keys() - unpacked.keys():
+                _copy_values(source[key], copies[key])
 
 
 def _copy_structure(
-    source: Any, target: Any, replaced: dict[str, np.dtype], without: Collection[str]
+    source: Any,
+    target: Any,
+    unpacked: Collection[str],
+    without: Collection[str],
+    types: dict[str, Any],
 ) -> Iterator[tuple[str, Any]]:
     """Define all that a group holds, and yield each new variable with its path."""
     target.setncatts(source.__dict__)
     for name, dim in source.dimensions.items():
         target.createDimension(name, None if dim.isunlimited() else len(dim))
+    types = types | {
+        **{
+            n: target.createEnumType(it.dtype, n, it.enum_dict)
+            for n, it in source.enumtypes.items()
+        },
+        **{n: target.createCompoundType(it.dtype, n) for n, it in source.cmptypes.items()},
+        **{n: target.createVLType(it.dtype, n) for n, it in source.vltypes.items()},
+    }
     for name, variable in source.variables.items():
-        path = f"{source.path}/{name}".lstrip("/")
-        dtype, attrs = variable.dtype, dict(variable.__dict__)
+        if (path := f"{source.path}/{name}".lstrip("/")) in without:
+            continue
+        attrs, dtype = dict(variable.__dict__), variable.datatype
         fill = attrs.pop("_FillValue", None)
-        if path in replaced:
-            dtype, fill = replaced[path], np.nan
-            attrs = {
-                k: v
-                for k, v in attrs.items()
-                if k not in _DROPPED_KEYS and not k.startswith("_Quantize")
-            }
-        elif path in without:
-            continue
-        elif dtype is not str and type(variable.datatype).__name__ in ("CompoundType", "VLType"):
-            warn(f"{path} is not copied, as its type is the file's own")
-            continue
-        native = dtype if dtype is str else dtype.newbyteorder("=")
+        if path in unpacked:
+            dtype, fill, attrs = np.dtype(float), np.nan, unpacked_attrs(attrs)
+        elif isinstance(dtype, np.dtype):
+            dtype = dtype.newbyteorder("=")
+        else:
+            dtype = str if variable.dtype is str else types[dtype.name]
         copy = target.createVariable(
-            name, native, variable.dimensions, fill_value=fill, **_storage(variable)
+            name, dtype, variable.dimensions, fill_value=fill, **_storage(variable)
         )
         copy.setncatts(attrs)
         yield path, copy
     for name, group in source.groups.items():
-        yield from _copy_structure(group, target.createGroup(name), replaced, without)
+        yield from _copy_structure(group, target.createGroup(name), unpacked, without, types)
 
 
 def _storage(variable: Any) -> dict[str, Any]:
@@ -177,7 +164,8 @@ def _storage(variable: Any) -> dict[str, Any]:
     if not isinstance(chunks, list):
         return {}
     compressed = any(filters.get(name) for name in ("zlib", "szip", "zstd", "bzip2", "blosc"))
-    return {"chunksizes": chunks, "zlib": compressed and variable.dtype is not str}
+    same = {key: filters[key] for key in ("complevel", "shuffle")} if filters.get("zlib") else {}
+    return {"chunksizes": chunks, "zlib": compressed and variable.dtype is not str} | same
 
 
 def _copy_values(source: Any, target: Any) -> None:

@@ -18,9 +18,6 @@ from distl1.io.writers import streaming
 from distl1.io.writers.publish import Kind, is_safe_name
 from distl1.storage import locations
 
-# Takes a file's number, its d x n part of the matrix, that part's layout and a local path.
-PartWriter = Callable[[int, Any, Layout, str], None]
-
 
 def folder_of(names: Sequence[str]) -> Kind:
     """It replaces only a folder that holds nothing but files of these names."""
@@ -37,19 +34,18 @@ def folder_of(names: Sequence[str]) -> Kind:
     return Kind(name="folder of only these files", is_at=is_at)
 
 
-def write_folder(
-    matrix: Any, layout: Layout, folder: str, names: Sequence[str], write: PartWriter
-) -> None:
-    parts = _parts(matrix, layout, layout.series) if layout.series else [(matrix, layout)]
+def write_folder(folder: str, names: Sequence[str], write: Callable[[int, str], None]) -> None:
+    """`write` takes a file's number and a local path, for one file after the other."""
     remote = locations.is_url(folder)
     with tempfile.TemporaryDirectory(prefix="distl1-") as scratch:
-        for number, (name, part) in enumerate(zip(names, parts, strict=True)):
+        for number, name in enumerate(names):
             path = Path(scratch, "part") if remote else Path(folder, name)
             path.parent.mkdir(parents=True, exist_ok=True)
-            write(number, *part, str(path))
+            write(number, str(path))
             if remote:
                 fs, target = locations.filesystem(locations.join(folder, name))
                 fs.put_file(str(path), target)
+                path.unlink()
 
 
 def layout_of_first(layout: Layout) -> Layout:
@@ -57,8 +53,14 @@ def layout_of_first(layout: Layout) -> Layout:
     return _layout_of_part(layout, series, slice(0, series.lengths[0])) if series else layout
 
 
-def _parts(matrix: Any, layout: Layout, series: Series) -> Iterator[tuple[Any, Layout]]:
-    """Small files are computed many at a time, as one block of the matrix may hold thousands."""
+def parts(matrix: Any, layout: Layout) -> Iterator[tuple[Any, Layout]]:
+    """Each file's d x n part of the matrix, with its layout.
+
+    Small files are computed many at a time, as one block of the matrix may hold thousands.
+    """
+    if (series := layout.series) is None:
+        yield matrix, layout
+        return
     axis, folded = layout.dims.index(series.dim), layout.fold(matrix)
     step_bytes = matrix.dtype.itemsize * math.prod(layout.shape) // layout.shape[axis]
     steps_at_once = streaming.BYTES_AT_ONCE // step_bytes

@@ -66,11 +66,13 @@ def bands(matrix: Any, near: str, multiple: int = 1) -> Iterator[np.ndarray]:
             yield band
 
 
-def slabs(matrix: Any, layout: Layout, near: str) -> Iterator[np.ndarray]:
-    """The array in its original shape, in runs along its first axis."""
+def slabs(matrix: Any, layout: Layout, near: str, multiple: int = 1) -> Iterator[np.ndarray]:
+    """The array in its original shape, in runs of a `multiple` along its first axis."""
     if layout.sample_axis == 0:
-        yield from (band.reshape(-1, *layout.sample_shape) for band in bands(matrix.T, near))
+        yield from (
+            band.reshape(-1, *layout.sample_shape) for band in bands(matrix.T, near, multiple)
+        )
         return
     inner = layout.sample_shape[1:]
-    for band in bands(matrix, near, math.prod(inner)):
+    for band in bands(matrix, near, multiple * math.prod(inner)):
         yield np.moveaxis(band.reshape(-1, *inner, band.shape[1]), -1, layout.sample_axis)

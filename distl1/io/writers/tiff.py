@@ -1,5 +1,6 @@
-"""TIFF files: a GeoTIFF, a hyperstack, or else a page for each column."""
+"""TIFF files: a GeoTIFF, a hyperstack, or else a page for each column; and changed copies."""
 
+import io
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from distl1.core.errors import require
 from distl1.io.inputs.layout import Layout
 from distl1.io.writers import geotiff, images
+from distl1.io.writers.patches import Patch
 from distl1.io.writers.streaming import slabs
 
 _LETTERS = {"time": "T", "t": "T", "z": "Z", "channel": "C", "c": "C", "y": "Y", "x": "X"}
@@ -69,3 +71,54 @@ def _write_hyperstack(matrix: Any, layout: Layout, path: str, options: dict[str,
             if key in options
         },
     )
+
+
+def edit(path: str, patch: Patch) -> None:
+    """Replace the pixels of the pages that changed. No tag but their places is touched."""
+    alone = {"is_ome": False, "is_mmstack": False, "is_ndtiff": False}
+    with require("tifffile", "images").TiffFile(path, mode="r+", **alone) as tiff:
+        first, order = tiff.pages[0], patch.details["pages"]
+        alpha = any(kind in (1, 2) for kind in first.extrasamples)
+        dtype, listed = first.dtype.newbyteorder(tiff.byteorder), len(tiff.pages)
+        for number, values in enumerate(images.frames(patch, first.imagelength, first.imagewidth)):
+            number = order[number] if order else number
+            page = tiff.pages[number].aspage() if number < listed else first
+            if page.is_final or (page.is_contiguous and page.predictor == 1):
+                # ImageJ lists only the first page of a large stack, and the others follow it.
+                offset = page.dataoffsets[0] + number * page.nbytes * (number >= listed)
+                stored = np.memmap(path, dtype, "r+", offset, page.shape)
+            else:
+                stored = page.asarray()
+            pixels = np.moveaxis(stored, 0, -1) if page.axes[0] == "S" else np.atleast_3d(stored)
+            changed = images.update_picture(patch, pixels, values, alpha)
+            if changed and not isinstance(stored, np.memmap):
+                _replace_segments(tiff, page, stored)
+
+
+def _replace_segments(tiff: Any, page: Any, stored: np.ndarray) -> None:
+    """Encode the strips or tiles as they were. One that has grown goes to the end of the file."""
+    tifffile, file = require("tifffile", "images"), tiff.filehandle
+    tifffile.imwrite(
+        scratch := io.BytesIO(),
+        stored,
+        byteorder=tiff.byteorder,
+        photometric="minisblack",
+        planarconfig=page.planarconfig if page.samplesperpixel > 1 else None,
+        compression=page.compression,
+        predictor=page.predictor,
+        tile=page.tile,
+        rowsperstrip=page.rowsperstrip or None,
+    )
+    scratch.seek(0)
+    with tifffile.TiffFile(scratch) as encoded:
+        starts, counts = encoded.pages[0].dataoffsets, encoded.pages[0].databytecounts
+    offsets = []
+    for start, count, place, room in zip(
+        starts, counts, page.dataoffsets, page.databytecounts, strict=True
+    ):
+        file.seek(*((place, 0) if count <= room else (0, 2)))
+        offsets.append(file.tell())
+        file.write(scratch.getbuffer()[start : start + count].tobytes())
+    kind = "Tile" if page.is_tiled else "Strip"
+    for name, numbers in (("Offsets", offsets), ("ByteCounts", counts)):
+        page.tags[kind + name].overwrite(list(numbers), dtype="Q" if tiff.is_bigtiff else "I")

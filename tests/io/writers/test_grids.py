@@ -11,9 +11,10 @@ import xarray as xr
 import zarr
 from PIL import Image
 from rasterio.control import GroundControlPoint
+from scipy.io import savemat
 
 import distl1
-from distl1.core.errors import InputError
+from distl1.core.errors import InputError, InputWarning
 from distl1.io import writers
 from distl1.io.readers import open_source
 from distl1.io.writers import streaming
@@ -39,11 +40,11 @@ def export(data, path, name="imputed", change=lambda X: X, **options):
 
 
 def stand_in(data, path, **options):
-    """Write the input plus a half, with -1 in its gaps."""
+    """Write the input plus one, with -1 in its gaps."""
     source = open_source(data)
     matrix = source.lazy()[0]
     writers.check_like(source, path, **options)
-    writers.write_like(source, da.where(da.isnan(matrix), -1, matrix + 0.5), path, **options)
+    writers.write_like(source, da.where(da.isnan(matrix), -1, matrix + 1), path, **options)
     return path
 
 
@@ -87,8 +88,10 @@ def test_the_valid_range_is_kept_unless_it_would_hide_a_value(tmp_path):
     with netCDF4.Dataset(export(path, tmp_path / "same.nc")) as file:
         same(file["imputed"].valid_range, [0, 10])
         same(file["imputed"][:].filled(np.nan), [[np.nan, 0], [3, 10]])
-    with netCDF4.Dataset(stand_in(path, tmp_path / "beyond.nc")) as file:
-        same(file["v"][:].filled(np.nan), [[-1, 0.5], [3.5, 10.5]])
+    with netCDF4.Dataset(export(path, tmp_path / "beyond.nc", change=lambda X: X + 1)) as file:
+        same(file["imputed"][:].filled(np.nan), [[np.nan, 1], [4, 11]])
+    with netCDF4.Dataset(stand_in(path, tmp_path / "copy.nc")) as file:  # Here the range holds.
+        same(file["v"][:].filled(np.nan), [[0, 1], [4, 10]])
 
 
 @pytest.mark.parametrize(
@@ -144,33 +147,34 @@ def test_a_stand_in_is_the_same_netcdf_file_but_for_its_values(tmp_path, format)
         path := tmp_path / "in.nc", format=format, encoding=packing, unlimited_dims=["time"]
     )
     expected = xr.load_dataset(path)
-    expected.sst.values = np.where(CUBE % 5, CUBE + 0.5, -1)
+    expected.sst.values = np.where(CUBE % 5, CUBE + 1, -1)
     for out in (stand_in(path, tmp_path / "out.nc"), stand_in(path, tmp_path / "out") / "in.nc"):
         xr.testing.assert_identical(xr.load_dataset(out), expected)
         with netCDF4.Dataset(out) as file:
             assert file.data_model == format and file.dimensions["time"].isunlimited()
-    xr.testing.assert_equal(
-        xr.load_dataset(stand_in(path, tmp_path / "out.zarr")).sst.drop_vars("crs"), expected.sst
-    )
+    with pytest.warns(InputWarning, match="lacks the variables quality, site$"):
+        store = stand_in(path, tmp_path / "out.zarr")
+    xr.testing.assert_equal(xr.load_dataset(store).sst.drop_vars("crs"), expected.sst)
 
 
 def test_a_stand_in_drops_the_mask_that_would_hide_its_filling(tmp_path):
     xr.Dataset({"X": (("a", "b"), np.ones((2, 2))), "W": (("a", "b"), np.eye(2))}).to_netcdf(
         tmp_path / "in.nc"
     )
-    same(read(stand_in(tmp_path / "in.nc", tmp_path / "out.nc")), [[1.5, -1], [-1, 1.5]])
+    with pytest.warns(InputWarning, match="mask W is left out"):
+        same(read(stand_in(tmp_path / "in.nc", tmp_path / "out.nc")), [[2, -1], [-1, 2]])
 
 
 def test_a_plain_zarr_array_stays_one(tmp_path):
     zarr.create_array(tmp_path / "in.zarr", data=FEW, attributes={"note": "mine"})
     for name in ("out.zarr", "out"):
         array = zarr.open_array(stand_in(tmp_path / "in.zarr", tmp_path / name))
-        same(array[:], FEW + 0.5)
+        same(array[:], FEW + 1)
         assert dict(array.attrs) == {"note": "mine"}
     zarr.create_group(tmp_path / "group.zarr").create_array("counts", data=FEW)
     same(
         zarr.open_group(stand_in(tmp_path / "group.zarr", tmp_path / "b.zarr"))["counts"][:],
-        FEW + 0.5,
+        FEW + 1,
     )
 
 
@@ -185,9 +189,10 @@ def test_a_file_for_each_day(tmp_path, monkeypatch, budget):
         written = xr.load_dataset(exported / path.name)
         same(written.imputed, expected.sst)
         same(written.time_bounds, expected.time_bounds)
-        expected.sst.values = expected.sst.values + 0.5
+        expected.sst.values = expected.sst.values + 1
         xr.testing.assert_identical(xr.load_dataset(filled / path.name), expected)
-    same(xr.load_dataset(stand_in(paths, tmp_path / "one.nc")).sst, FEW + 0.5)
+    with pytest.warns(InputWarning, match="lacks the variables quality$"):
+        same(xr.load_dataset(stand_in(paths, tmp_path / "one.nc")).sst, FEW + 1)
 
 
 @pytest.mark.parametrize("bands", [1, 2])
@@ -200,7 +205,7 @@ def test_a_geotiff_for_each_geotiff(tmp_path, bands):
     for number, scene in enumerate(scenes):
         with rasterio.open(tmp_path / f"filled/{number}/a.tiff") as file:
             assert (file.crs, file.transform, file.tags()["scene"]) == (CRS, TRANSFORM, str(number))
-            same(file.read(), scene + 0.5)
+            same(file.read(), scene + 1)
         with rasterio.open(tmp_path / f"exported/{number}/a.tif") as file:
             assert (file.crs, file.transform) == (CRS, TRANSFORM)
             same(file.read(), scene)
@@ -210,11 +215,11 @@ def test_a_stack_for_each_stack(tmp_path, bucket):  # noqa: F811
     (tmp_path / "in").mkdir()
     for name, part in (("a.tif", CUBE[:5]), ("b.tif", CUBE[5:])):
         tifffile.imwrite(tmp_path / "in" / name, part.astype("u2"))
-    same(tifffile.imread(stand_in(tmp_path / "in", tmp_path / "out") / "b.tif"), CUBE[5:] + 0.5)
+    same(tifffile.imread(stand_in(tmp_path / "in", tmp_path / "out") / "b.tif"), CUBE[5:] + 1)
     same(tifffile.imread(export(tmp_path / "in", tmp_path / "exported") / "a.tif"), CUBE[:5])
     for _ in "first", "again":
         out = stand_in(tmp_path / "in", f"{bucket}/out", overwrite=True, format="npy")
-    same(read(f"{out}/*.npy"), columns(CUBE) + 0.5)
+    same(read(f"{out}/*.npy"), columns(CUBE) + 1)
 
 
 def test_pictures_come_back_in_their_own_formats(tmp_path):
@@ -222,27 +227,34 @@ def test_pictures_come_back_in_their_own_formats(tmp_path):
     names = ["a.bmp", "b.jpg", "c.pgm", "d.png", "e.tif"]
     for name in names:
         Image.new("L", (8, 8), 101).save(tmp_path / "in" / name)
-    out = stand_in(tmp_path / "in", tmp_path / "out")
+    with pytest.warns(InputWarning) as notes:
+        out = stand_in(tmp_path / "in", tmp_path / "out")
+    assert [str(note.message).split(",")[0] for note in notes] == [
+        "the bmp output is written anew",
+        "jpg is lossy",
+        "the jpg output is written anew",
+        "the pgm output is written anew",
+    ]
     for name, format in zip(names, ["BMP", "JPEG", "PPM", "PNG", "TIFF"], strict=True):
         with Image.open(out / name) as image:
             assert image.format == format
-            same(image, np.full((8, 8), 101.5 if format == "TIFF" else 102))
+            same(image, np.full((8, 8), 102))
 
 
 def test_a_bad_output_is_refused_beforehand(tmp_path):
     save_days(tmp_path / "days", ocean(FEW[:2]))
-    np.savez(tmp_path / "a.npz", FEW)
+    savemat(tmp_path / "a.mat", {"run": {"data": FEW}})
     stand_in(tmp_path / "days", tmp_path / "out")
     (tmp_path / "mine").mkdir()
     (tmp_path / "mine/other.nc").touch()
     for data, name, options, cause in [
-        (tmp_path / "days", "out", {}, "--overwrite"),
+        (tmp_path / "days", "out", {}, "overwrite"),
         (tmp_path / "days", "mine", {"overwrite": True}, "never replaced"),
         (tmp_path / "days", "days/out.nc", {}, "overlaps"),
         (tmp_path / "days/*.nc", "days", {"overwrite": True}, "overlaps"),
         (tmp_path / "days", "out.doc", {}, "no known ending"),
         (tmp_path / "days", "out.png", {}, "name a folder"),
-        (tmp_path / "a.npz", "new", {}, "writes no files like"),
+        (tmp_path / "a.mat", "new", {}, "writes no files like"),
         (FEW, "new", {}, "no known ending"),
     ]:
         with pytest.raises(InputError, match=cause):
@@ -255,5 +267,5 @@ def test_a_table_goes_to_its_own_writer(tmp_path):
         stand_in(tmp_path / "in.txt", tmp_path / "out.txt"),
         stand_in(tmp_path / "in.txt", tmp_path / "out") / "in.txt",
     ):
-        assert out.read_text().startswith("site;a;b\nx;1.5;-1")
-    same(pd.read_csv(stand_in(FEW, tmp_path / "cube.csv"), index_col=[0, 1]), columns(FEW) + 0.5)
+        assert out.read_text().startswith("site;a;b\nx;2;-1")
+    same(pd.read_csv(stand_in(FEW, tmp_path / "cube.csv"), index_col=[0, 1]), columns(FEW) + 1)
