@@ -15,7 +15,7 @@ from distl1.io.inputs.stored_array import StoredArray
 from distl1.io.readers import hdf5, images, listing, matlab, netcdf, numpy_files, series, video
 from distl1.io.readers.catalog import Catalog, Entry
 from distl1.io.readers.input_file import InputFile
-from distl1.io.readers.tables import delimited, excel, parquet
+from distl1.io.readers.tables import delimited, excel, parquet, parts
 from distl1.storage import locations
 from distl1.storage.locations import suffix
 
@@ -49,9 +49,9 @@ def open_location(location: str, request: Request) -> StoredArray | Catalog:
         raise InputError(f"{name} {'is a folder' if fs.isdir(path) else 'does not exist'}")
     if fs.isdir(path):
         found = listing.by_name(listing.walk(location), location)
-        if not (files := listing.of_one_kind(found)):
+        if not (files := listing.of_one_kind(found) or parts.among(found)):
             only = f", only {listing.some(list(found))}: name one file" if found else ""
-            raise InputError(f"{name} is no Zarr store and has no images or arrays{only}")
+            raise InputError(f"{name} is no Zarr store and has no images, arrays or tables{only}")
         return in_folder(_open_many(files, request), location)
     if not glob.has_magic(name):
         with contextlib.suppress(FileNotFoundError):
@@ -59,7 +59,7 @@ def open_location(location: str, request: Request) -> StoredArray | Catalog:
         raise InputError(f"{name} does not exist")
     if not (found := listing.by_name(listing.matches(location))):
         raise InputError(f"no file matches {name}")
-    files = listing.of_one_kind(found) or found
+    files = listing.of_one_kind(found) or parts.among(found) or found
     return _open_many(files, request)
 
 
@@ -73,6 +73,8 @@ def _open_many(files: dict[str, str], request: Request) -> StoredArray | Catalog
     if all(suffix(file) in images.SUFFIXES for file in files.values()):
         if pictures := images.open_many(files):
             return pictures
+    elif table := parts.open_many(files, request.options):
+        return table
     elif len(files) == 1:
         return open_location(next(iter(files.values())), request)
     return series.open_series(

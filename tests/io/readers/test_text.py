@@ -241,6 +241,18 @@ JUDGEMENTS = {
         "skipped as a title",
         [[5, 6, 7], [8, 9, 1], [4, 2, 3]],
     ),
+    "text between numbers without a header": (
+        "?,a,b,c,?\n1.5,d,e,f,2\n3,g,h,i,4\n7,j,k,l,5\n",
+        "the columns 2, 3, 4 hold text",
+        [[nan, nan], [1.5, 2], [3, 4], [7, 5]],
+    ),
+    "decimal commas under one name": ("t\n21,5\n1.022,25\n", "one column", [[21.5], [1022.25]]),
+    "decimal commas and a whole number": ("21,5\n22\nNA\n", "one column", [[21.5], [22], [nan]]),
+    "decimal commas before a zero": ("21,05\n22,5\n", "one column", [[21.05], [22.5]]),
+    "two columns, or decimal commas": ("21,5\n22,7\n", "decimal=','", [[21, 5], [22, 7]]),
+    "blank line in one column": ("a\n1.5\n\n2.5\n", "line 3: skipped: write NA", [[1.5], [2.5]]),
+    "error below the only name": ("a\n#DIV/0!\n1.5\n", "line 1: skipped as part of", [[1.5]]),
+    "some dashes as units": ("n,a,b\n,-,\np,1,2\n", "line 2: skipped as a second", [[1, 2]]),
     "footer": (BARE + "Source: a survey\n", "line 4: skipped as a footer", MATRIX),
     "units": ("a,b,c\n[m],[s],[kg]\n" + BARE, "line 2: skipped as a second header", MATRIX),
 }

@@ -1,5 +1,6 @@
 """A table comes back as it came, with new numbers in it."""
 
+import re
 import zipfile
 
 import dask.array as da
@@ -9,12 +10,14 @@ import pandas as pd
 import polars as pl
 import pytest
 
+import distl1
 from distl1.core.errors import InputError
 from distl1.io import writers
+from distl1.io.inputs.tables import column_kinds, label_gaps
 from distl1.io.readers import open_source
 from distl1.io.writers.tables import frame_like
 from tests.sources import read, restored, same, values
-from tests.table_forms import in_form
+from tests.table_forms import FORMS, in_form, write_filled
 
 pytestmark = pytest.mark.filterwarnings("ignore::distl1.core.errors.InputWarning")
 nan = np.nan
@@ -195,3 +198,112 @@ def test_what_a_sheet_cannot_hold_is_refused(tmp_path):
     source = open_source(np.ones((2, 2**14 + 1)))
     with pytest.raises(InputError, match="write CSV or Parquet"):
         writers.write_like(source, source.lazy()[0], tmp_path / "out.xlsx")
+
+
+def refilled(tmp_path, text, number, ending="csv", **options):
+    (path := tmp_path / "in.csv").write_text(text)
+    warned = write_filled(path, out := tmp_path / f"out.{ending}", number, **options)
+    return out, warned
+
+
+@pytest.mark.parametrize(
+    ("observed", "number", "bounds", "text"),
+    [
+        ("10.5 9.25", 7.126, None, "7.13"),
+        ("10.5 9.25", -0.001, None, "0"),
+        ("9.51 9.25", 10.234, None, "10.23"),
+        ("230 196", 186.73, None, "187"),
+        ("1 5", 3.4159, None, "3.42"),
+        ("1.23e-7 4.56", 2.3456e-5, None, "2.35e-05"),
+        ("0.1234567890123456 1", 1 / 3, None, "0.3333333333333333"),
+        ("10.5 9.25", 0.004, (0.004, None), "0.01"),
+        ("10.5 9.25", 0.004, (0.003, 0.005), "0.004"),
+    ],
+)
+def test_a_filled_number_has_its_columns_precision(tmp_path, observed, number, bounds, text):
+    table = "n,a\np,{}\nq,{}\nr,".format(*observed.split())
+    assert refilled(tmp_path, table, number, bounds=bounds)[0].read_text() == table + text
+
+
+def test_between_semicolons_a_fill_has_a_decimal_comma(tmp_path):
+    out, _ = refilled(tmp_path, "Ort;a;b\np;1;\nq;3;4\n", 2.5)
+    assert out.read_text() == "Ort;a;b\np;1;2,5\nq;3;4\n"
+
+
+def test_tsv_becomes_csv_with_each_cells_text(tmp_path):
+    (path := tmp_path / "in.tsv").write_text("n\ta\tb\np, q\t1.50\t\n# so, far\nr\t007\t4.5\n")
+    write_filled(path, out := tmp_path / "out.csv", 2.5)
+    assert out.read_text() == 'n,a,b\n"p, q",1.50,2.5\n# so, far\nr,007,4.5\n'
+
+
+def test_a_title_that_another_format_cannot_keep_is_named(tmp_path):
+    assert "title" in refilled(tmp_path, "Readings\nn,a\np,1\nq,\n", 2, "parquet")[1]
+
+
+def test_a_filled_label_stays_text(tmp_path):
+    text = "n,a\n=1+1,1\n,2\nNA,3\nnone,4\n"
+    assert refilled(tmp_path, text, 0)[0].read_text().split()[2:] == [
+        '"\'=1+1",2',
+        '"\'=1+1",3',
+        "none,4",
+    ]
+    write_filled(tmp_path / "in.csv", book := tmp_path / "book.xlsx")
+    (draft := openpyxl.load_workbook(book)).active["A3"] = None
+    draft.save(book)
+    write_filled(book, out := tmp_path / "out.xlsx")
+    cell = openpyxl.load_workbook(out).active["A3"]
+    assert (cell.value, cell.data_type) == ("=1+1", "s")
+
+
+def test_an_integer_column_of_parquet_does_not_wrap_round(tmp_path):
+    pd.DataFrame({"a": pd.array([1, None], "UInt8")}).to_parquet(path := tmp_path / "in.parquet")
+    write_filled(path, out := tmp_path / "out.parquet", -3)
+    assert pd.read_parquet(out)["a"].tolist() == [1, 0]
+
+
+def test_a_sheet_as_other_programs_write_it(tmp_path):
+    """With a prefix, cells that do not say where they are, an absent row and a shared formula."""
+    rows = (
+        "<x:row><x:c><x:v>1.5</x:v></x:c><x:c><x:v>7</x:v></x:c></x:row>"
+        '<x:row r="3"><x:c r="A3"/><x:c r="B3" t="e"><x:f t="shared" ref="B3:B4" si="0">A3*2</x:f>'
+        '<x:v>#N/A</x:v></x:c></x:row><x:row r="4"><x:c r="A4"><x:v>4</x:v></x:c>'
+        '<x:c r="B4"><x:f t="shared" si="0"/><x:v>8</x:v></x:c></x:row>'
+    )
+    space = "http://schemas.openxmlformats.org/spreadsheetml/2006/main"
+    sheet = f'<x:worksheet xmlns:x="{space}"><x:sheetData>{rows}</x:sheetData></x:worksheet>'
+    openpyxl.Workbook().save(tmp_path / "draft.xlsx")
+    with (
+        zipfile.ZipFile(tmp_path / "draft.xlsx") as draft,
+        zipfile.ZipFile(path := tmp_path / "in.xlsx", "w") as saved,
+    ):
+        for name in draft.namelist():
+            own = re.sub(rb"<calcPr[^>]*>", b"", draft.read(name))
+            saved.writestr(name, sheet if name.endswith("sheet1.xml") else own)
+        saved.writestr("xl/calcChain.xml", "<calcChain/>")
+    out = tmp_path / "out.xlsx"
+    assert "totals from before the fill" in write_filled(path, out, 2.5)
+    rows = [(1.5, 7), (2.5, 2.5), (2.5, 2.5), (4, "=A4*2")]
+    assert list(openpyxl.load_workbook(out).active.values) == rows
+    assert openpyxl.load_workbook(out, data_only=True).active["B4"].value == 8
+    with zipfile.ZipFile(out) as book:
+        assert b'fullCalcOnLoad="1"' in book.read("xl/workbook.xml")
+        assert "xl/calcChain.xml" not in book.namelist()
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_kinds_of_columns_and_the_gaps_among_labels(tmp_path, form):
+    table = pd.DataFrame(
+        {
+            "kind": ["a", None, "none"],
+            "x": [1.5, 2, nan],
+            "n": pd.array([1, None, 3], "Int64"),
+            "flag": [True, None, False],
+        }
+    )
+    layout = open_source(in_form(table, form, tmp_path)).layout
+    assert column_kinds(layout) == ("real", "whole", "boolean")
+    assert label_gaps(layout.coords["row"]).tolist() == [False, True, False]
+
+
+def test_a_list_with_none_is_a_series():
+    assert distl1.fill([1.0, None, 3.0]).round(6).tolist() == [1, 2, 3]

@@ -95,8 +95,9 @@ def _is_level_above(cells: list[str], levels: list[list[str]]) -> bool:
 
 def _is_text_row(cells: list[str], labels: int) -> bool:
     """Names or units, of which a dash is one."""
-    cells = cells[labels:]
-    return not any(map(is_number, cells)) and (any(map(is_text, cells)) or set(cells) == {"-"})
+    unlabelled, cells = labels and not any(cells[:labels]), cells[labels:]
+    dashes = set(filter(None, cells) if unlabelled else cells) == {"-"}
+    return not any(map(is_number, cells)) and (any(map(is_text, cells)) or dashes)
 
 
 def _numbers_groups(

@@ -94,7 +94,8 @@ def index_columns(header: Row, body: list[Row], leading: int) -> int:
         note(header.line, f"numbers name the other columns, so the rows are labelled by {shown}")
         return words
     name, cells = names[leading], [row.cells[leading] for row in body]
-    if (name.lower() in _LIKELY_INDEX_NAMES or counts_rows(cells)) and any(map(is_number, cells)):
+    likely = name.lower() in _LIKELY_INDEX_NAMES or counts_rows(cells)
+    if likely and leading < len(names) - 1 and any(map(is_number, cells)):
         advice = (
             "name it in --label-columns, or end its name in _id,"
             if leading

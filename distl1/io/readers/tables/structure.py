@@ -264,5 +264,6 @@ def _check_title(rows: list[Row], width: int, labels: int, has_header: bool) -> 
                 f"{len(row.cells)} cells, but the rows below have {width}: complete it, or leave "
                 "it out with --skip-rows",
             )
-        if len(row.cells) == width and any(map(is_number, cells)):
+        # Above a single column, this may be its name, and the header a mistyped number.
+        if len(row.cells) == width and (any(map(is_number, cells)) or (has_header and width == 1)):
             note(row.line, f"skipped as part of the title: {excerpt(row)}")
