@@ -10,7 +10,7 @@ from distl1.io.inputs.source import Source
 from distl1.io.inputs.tables import frame_library
 from distl1.io.readers.sparse import is_sparse
 from distl1.io.writers import xarray_objects
-from distl1.io.writers.tables.changes import Labels
+from distl1.io.writers.tables import Labels, long_integers
 from distl1.io.writers.tables.frames import frame_like, labelled_frame
 
 
@@ -58,5 +58,5 @@ def like(X: Any, source: Source, matrix: Any, labels: Labels | None = None) -> A
     if np.ma.isMaskedArray(X):
         return np.ma.masked_invalid(folded)
     if layout.kind == "table":
-        return labelled_frame(layout, np.asarray(folded), labels)
+        return labelled_frame(layout, np.asarray(folded), labels, long_integers(source))
     return layout.label(folded)

@@ -12,7 +12,7 @@ import pytest
 
 import distl1
 from distl1.core.errors import InputError
-from distl1.io import writers
+from distl1.io import own_kind, writers
 from distl1.io.inputs.tables import column_kinds, label_gaps
 from distl1.io.readers import open_source
 from distl1.io.writers.tables import frame_like
@@ -307,3 +307,13 @@ def test_the_kinds_of_columns_and_the_gaps_among_labels(tmp_path, form):
 
 def test_a_list_with_none_is_a_series():
     assert distl1.fill([1.0, None, 3.0]).round(6).tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+def test_long_integers_stay_apart_or_are_named(tmp_path, form):
+    accounts = pd.array([10**17 + 1, 10**17 + 3, None], "Int64")
+    path = in_form(pd.DataFrame({"account": accounts, "x": [1.5, nan, 2]}), form, tmp_path)
+    source = open_source(path)
+    frame = own_kind.like(path, source, filled(source, 7))
+    assert frame.to_dict("list") == {"account": [*accounts[:2], 7], "x": [1.5, 7, 2]}
+    assert "long integers in 'account'" in write_filled(path, tmp_path / "out.npy")

@@ -179,12 +179,12 @@ class _Reader:
         self.seen |= ~np.isnan(block).all(0)
         self.whole &= ~(block > np.floor(block)).any(0)
         for column in np.flatnonzero(self.whole).tolist():
-            cells = {row.cells[column] for row in batch}
-            self.truths[column] = self.truths[column] and are_truths(cells)
-            cells = {cell for cell in cells if not cell.isdecimal() and not is_missing(cell)}
-            if self.truths[column] and cells:
-                self.truth_cells.setdefault(self.columns[column], min(cells))
-            self.whole[column] = not any((self.decimal or ".") in cell for cell in cells)
+            texts = {row.cells[column] for row in batch}
+            self.truths[column] = self.truths[column] and are_truths(texts)
+            texts = {cell for cell in texts if not cell.isdecimal() and not is_missing(cell)}
+            if self.truths[column] and texts:
+                self.truth_cells.setdefault(self.columns[column], min(texts))
+            self.whole[column] = not any((self.decimal or ".") in cell for cell in texts)
         self.truths &= self.whole
         self.last_line = batch[-1].line
 

@@ -5,6 +5,7 @@ gets its columns in the types that they have in their source.
 """
 
 import itertools
+import re
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
@@ -17,11 +18,13 @@ from distl1.core.errors import warn
 from distl1.io.inputs.layout import Layout
 from distl1.io.inputs.source import Source
 from distl1.io.inputs.tables import (
+    EXACT_IN_FLOATS,
     ExcelTable,
     FrameTable,
     ParquetTable,
     TableParts,
     TextTable,
+    column_kinds,
     label_positions,
     number_positions,
 )
@@ -29,10 +32,18 @@ from distl1.io.writers.streaming import bands
 from distl1.io.writers.tables import delimited, parquet, workbook
 from distl1.io.writers.tables.cells import as_type, is_gap, needs_floats, spelled_like
 from distl1.io.writers.tables.changes import Changes, Labels
-from distl1.io.writers.tables.frames import editor, frame_like
+from distl1.io.writers.tables.frames import editor, frame_like, with_labels
 from distl1.io.writers.tables.new_files import Batch, write_new
 
-__all__ = ["Labels", "export", "frame_like", "part_writer", "warn_of_losses", "write_like"]
+__all__ = [
+    "Labels",
+    "export",
+    "frame_like",
+    "long_integers",
+    "part_writer",
+    "warn_of_losses",
+    "write_like",
+]
 
 _FORMATS = {TextTable: ("csv", "tsv"), ExcelTable: ("xlsx",), ParquetTable: ("parquet",)}
 
@@ -60,7 +71,7 @@ def write_like(
 ) -> None:
     """Write `source`'s table to a local file, with the numbers of the d x n Dask array."""
     if source.values.table is None:
-        return export(matrix, source.layout, path, "", format)
+        return export(matrix, with_labels(source.layout, labels), path, "", format)
     return _Output(source, matrix, path, format, labels, bounds).write(_parts(source), path)
 
 
@@ -90,8 +101,41 @@ def warn_of_losses(source: Source, format: str | None, *, as_parts: bool) -> Non
         not copied or (len(parts) > 1 and not as_parts)
     ):
         lost.append("the lines around the table, such as a title, units, comments or a footer")
+    if format not in (None, "csv", "tsv", "xlsx", "parquet"):
+        names = source.layout.line_labels(source.layout.dims[1]) or range(source.layout.shape[1])
+        if long := ", ".join(repr(names[column]) for column in _long_columns(source)):
+            lost.append(f"the last digits of the long integers in {long}")
+        if format == "npy" and source.layout.coords:
+            lost.append("the header and the labels")
     if lost:
         warn(f"the output cannot keep {'; nor '.join(lost)}")
+
+
+def long_integers(source: Source) -> dict[int, list[Any]]:
+    """The cells of a stored table's columns of integers that floats cannot tell apart."""
+    table, columns = source.values.table, _long_columns(source)
+    if not columns or table is None or isinstance(table, FrameTable):
+        return {}
+    parts, positions = _parts(source), number_positions(source.layout)
+    found: dict[int, list[Any]] = {column: [] for column in columns}
+    if isinstance(parts[0], ParquetTable):
+        for group in map(editor, parquet.row_groups(parts, parquet.common_schema(parts))):
+            for column, cells in found.items():
+                cells += group.cells(positions[column])
+    else:
+        exact = parts[0].exact()
+        found = {c: exact[positions[c]] for c in columns if positions[c] in exact}
+    digits = re.compile(r"\s*[-+]?\d+\s*").fullmatch
+    return {c: [int(n) if digits(str(n)) else None for n in cells] for c, cells in found.items()}
+
+
+def _long_columns(source: Source) -> list[int]:
+    whole = [column for column, kind in enumerate(column_kinds(source.layout)) if kind == "whole"]
+    if not whole:
+        return []
+    numbers = source.lazy()[0] if source.layout.sample_axis == 1 else source.lazy()[0].T
+    flags = (abs(numbers[:, whole]) >= EXACT_IN_FLOATS).any(0).compute(scheduler="threads")
+    return list(itertools.compress(whole, flags))
 
 
 def _parts(source: Source) -> list[Any]:

@@ -1,5 +1,6 @@
 """A frame of pandas, polars, Arrow or Dask with some of its cells replaced."""
 
+import abc
 import itertools
 import json
 from collections.abc import Collection
@@ -47,18 +48,31 @@ def frame_like(original: Any, layout: Layout, values: Any, labels: Labels | None
     return frame.lazy() if is_lazy else frame
 
 
-def labelled_frame(layout: Layout, values: np.ndarray, labels: Labels | None) -> Any:
-    """The pandas frame that stands for a table in a file."""
+def with_labels(layout: Layout, labels: Labels | None) -> Layout:
     coords, filled = dict(layout.coords), changed_labels(labels)
     for name, coord in layout.coords.items():
         if cells := filled.get(coord.attrs.get("position", -1)):
             coords[name] = replace(coord, values=coord.values.copy())
             coords[name].values[cells.rows] = cells.values
-    frame = replace(layout, coords=coords).label(values)
+    return replace(layout, coords=coords)
+
+
+def labelled_frame(
+    layout: Layout, values: np.ndarray, labels: Labels | None, long: dict[int, list[Any]]
+) -> Any:
+    """The pandas frame that stands for a table in a file. `long` is what `long_integers` gives."""
+    frame = with_labels(layout, labels).label(values)
     for column, kind in enumerate(column_kinds(layout)):
+        numbers = values[:, column]
         if kind == "boolean":
-            truths = as_truths(values[:, column].astype(float))
+            truths = as_truths(numbers.astype(float))
             frame.isetitem(column, truths if None in truths else truths.astype(bool))
+        elif column in long:
+            cells = (
+                own if own is not None and float(own) == new else None if new != new else round(new)
+                for own, new in zip(long[column], numbers.tolist(), strict=True)
+            )
+            frame.isetitem(column, require("pandas", "tables").array(list(cells)))
     return frame
 
 
@@ -137,29 +151,29 @@ def _pivoted(original: Any, layout: Layout, values: np.ndarray) -> Any:
     return frame.lazy() if isinstance(original, polars.LazyFrame) else frame
 
 
-class Editor:
+class Editor(abc.ABC):
     """Changes the columns of a copy of a frame, which it finds by their position."""
 
     def __init__(self, frame: Any) -> None:
         self.frame = frame
 
-    def column(self, position: int) -> Any:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def column(self, position: int) -> Any: ...
 
+    @abc.abstractmethod
     def dtype(self, position: int) -> np.dtype:
         """`object` for all but integers and floats."""
-        raise NotImplementedError
 
+    @abc.abstractmethod
     def cells(self, position: int) -> list[Any]:
         """As Python's objects, with None for a null."""
-        raise NotImplementedError
 
+    @abc.abstractmethod
     def put(self, position: int, rows: np.ndarray, values: list[Any]) -> None:
         """The column keeps its type."""
-        raise NotImplementedError
 
-    def set_floats(self, position: int, values: np.ndarray) -> None:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def set_floats(self, position: int, values: np.ndarray) -> None: ...
 
     def is_nullable(self, position: int) -> bool:
         return True
@@ -335,9 +349,8 @@ class _Arrow(Editor):
 
 
 def editor(frame: Any) -> Editor:
-    return {"pandas": _Pandas, "polars": _Polars, "pyarrow": _Arrow}[str(frame_library(frame))](
-        frame
-    )
+    library = frame_library(frame)
+    return (_Pandas if library == "pandas" else _Polars if library == "polars" else _Arrow)(frame)
 
 
 def _number(cell: Any) -> float:

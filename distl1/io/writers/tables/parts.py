@@ -1,9 +1,7 @@
 """A folder with a file for each part of a table."""
 
 import re
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from distl1.core.errors import InputError
@@ -11,7 +9,6 @@ from distl1.io.inputs.source import Source
 from distl1.io.inputs.tables import TableParts, TextTable
 from distl1.io.writers import formats, series, tables
 from distl1.io.writers.publish import Kind
-from distl1.storage import locations
 
 
 def plan(source: Source, name: str | None, **cells: Any) -> tuple[Kind, Callable[[Any, str], None]]:
@@ -26,14 +23,6 @@ def plan(source: Source, name: str | None, **cells: Any) -> tuple[Kind, Callable
 
     def write(matrix: Any, folder: str) -> None:
         write_next = tables.part_writer(source, matrix, folder, format.name, **cells)
-        remote = locations.is_url(folder)
-        with tempfile.TemporaryDirectory(prefix="distl1-") as scratch:
-            for part in names:
-                path = Path(scratch, "part") if remote else Path(folder, part)
-                path.parent.mkdir(parents=True, exist_ok=True)
-                write_next(str(path))
-                if remote:
-                    fs, target = locations.filesystem(locations.join(folder, part))
-                    fs.put_file(str(path), target)
+        series.write_folder(folder, names, lambda _, path: write_next(path))
 
     return series.folder_of(names), write
