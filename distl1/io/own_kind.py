@@ -8,6 +8,7 @@ import numpy as np
 from distl1.core.errors import require
 from distl1.io.inputs.source import Source
 from distl1.io.inputs.tables import frame_library
+from distl1.io.inputs.variables import split
 from distl1.io.readers.sparse import is_sparse
 from distl1.io.writers import xarray_objects
 from distl1.io.writers.tables import Labels, long_integers
@@ -50,8 +51,10 @@ def _is_arrow_array(series: Any) -> bool:
 def like(X: Any, source: Source, matrix: Any, labels: Labels | None = None) -> Any:
     """`matrix` is d x n, in NumPy or Dask. A path gives what a labelled view of it would."""
     layout = source.layout
-    if source.others or source.values.parts or (hasattr(X, "dims") and not frame_library(X)):
-        return xarray_objects.like(X, source, matrix if source.others else [matrix])
+    if isinstance(matrix, list):  # of several variables
+        return xarray_objects.like(X, matrix)
+    if source.values.parts or (hasattr(X, "dims") and not frame_library(X)):
+        return xarray_objects.like(X, split(source, [matrix]))
     folded = layout.fold(matrix)
     if frame_library(X):
         return frame_like(X, layout, folded, labels)

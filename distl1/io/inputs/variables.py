@@ -39,12 +39,16 @@ def is_unchanged(old: Any, new: Any, centre: float | None) -> Any:
 def variables_of(source: Source) -> list[StoredArray]:
     """All that a fill of the source fills, in the order of `split`."""
     groups = (group.values for group in (source, *source.others))
-    return [each for it in groups for each in [part.stored for part in it.parts] or [it]]
+    found = (each for it in groups for each in [part.stored for part in it.parts] or [it])
+    return list(dict.fromkeys(found))
 
 
 def split(source: Source, matrices: Sequence[Any]) -> list[Filled]:
-    """Each variable's share of the filled matrices of a source and of its `others`."""
-    found = []
+    """Each variable's share of the filled matrices of a source and of its `others`.
+
+    If one is filled both in a stack and later by itself, the later fill counts.
+    """
+    found: list[Filled] = []
     for group, matrix in zip((source, *source.others), matrices, strict=True):
         layout, parts = group.layout, group.values.parts
         found += [] if parts else [Filled(group.values, matrix)]
@@ -57,4 +61,4 @@ def split(source: Source, matrices: Sequence[Any]) -> list[Filled]:
                 span = *[slice(None)] * axis, slice(number * length, (number + 1) * length)
                 own = stored.layout.unfold(layout.fold(matrix)[span].reshape(stored.layout.shape))
             found.append(Filled(stored, own if centre is None else own * unit + centre, centre))
-    return found
+    return list({each.stored: each for each in found}.values())

@@ -47,7 +47,7 @@ def groups_to_fill(found: Catalog, options: ReadOptions, *, apart: bool) -> list
         shared = layout.sizes.items(), str(stored.variable).rpartition("/")[0]
         named = layout.kind == "xarray"
         groups.setdefault(repr(shared) if joins and named else number, []).append(stored)
-    return sorted(map(_joined, groups.values()), key=lambda it: -math.prod(it.layout.shape))
+    return sorted(map(joined, groups.values()), key=lambda it: -math.prod(it.layout.shape))
 
 
 def _long_dims(layout: Layout) -> list[str]:
@@ -170,7 +170,24 @@ def _level(stored: StoredArray) -> tuple[float, float]:
     return centre, float(spread or 1)
 
 
-def _joined(members: list[StoredArray]) -> StoredArray:
+def excerpts(members: list[StoredArray], entries: int) -> list[StoredArray]:
+    """The same box from the middle of each, in memory. The longest sides are cut first."""
+    layout, shape = members[0].layout, list(members[0].layout.shape)
+    while math.prod(shape) > entries:
+        longest = shape.index(max(shape))
+        shape[longest] = shape[longest] * 4 // 5
+    starts = ((size - kept) // 2 for size, kept in zip(layout.shape, shape, strict=True))
+    box = {d: slice(at, at + n) for d, at, n in zip(layout.dims, starts, shape, strict=True)}
+    coords = {
+        name: replace(it, values=it.values[tuple(map(box.__getitem__, it.dims))])
+        for name, it in layout.coords.items()
+        if it.dims
+    }
+    layout = replace(layout, shape=tuple(shape), coords=coords, series=None)
+    return [StoredArray(_Decoded(it)[tuple(box.values())], layout) for it in members]
+
+
+def joined(members: list[StoredArray]) -> StoredArray:
     """Series become a table's columns, matrices lie side by side, and grids become planes.
 
     The model gives each column of a table its own unit. The others come in standard units.

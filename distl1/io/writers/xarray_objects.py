@@ -7,13 +7,11 @@ import numpy as np
 
 from distl1.core.errors import require
 from distl1.io.inputs.encoding import PACKING_KEYS, RANGE_KEYS, Encoding
-from distl1.io.inputs.source import Source
-from distl1.io.inputs.variables import Filled, split
+from distl1.io.inputs.variables import Filled
 
 
-def like(X: Any, source: Source, matrices: Sequence[Any]) -> Any:
+def like(X: Any, variables: Sequence[Filled]) -> Any:
     """A copy of a DataArray or a Dataset. The variables of a file become one or the other."""
-    variables = split(source, matrices)
     if hasattr(X, "data_vars"):
         names = {str(name): name for name in X.data_vars}
         pairs = ((names[str(it.stored.variable)], it) for it in variables)
