@@ -138,7 +138,7 @@ class VariablesJob:
         is_first = layout.dims == self._source.layout.dims
         if is_first or (isinstance(options.time, str) and options.time in sides_by_name(layout)):
             return options
-        timeless = {} if layout.time_dim else {"season": "auto", "max_gap": None}
+        timeless: dict[str, Any] = {} if layout.time_dim else {"season": "auto", "max_gap": None}
         return replace(options, time=None, by=None, **timeless)
 
 
