@@ -101,7 +101,7 @@ def _filled(
             edit.put_numbers(position, cells)
     for position, cells in labels.items():
         edit.put(position, cells.rows, cells.values.tolist())
-    return edit.frame
+    return edit.result()
 
 
 def _dask_like(frame: Any, layout: Layout, values: Any, labels: Labels | None) -> Any:
@@ -132,7 +132,7 @@ def _dask_like(frame: Any, layout: Layout, values: Any, labels: Labels | None) -
     divisions = frame.divisions if frame.known_divisions else None
     with dask.config.set({"dataframe.convert-string": False}):
         return require("dask.dataframe", "tables").from_delayed(
-            parts, empty.frame, divisions, verify_meta=False
+            parts, empty.result(), divisions, verify_meta=False
         )
 
 
@@ -156,6 +156,9 @@ class Editor(abc.ABC):
 
     def __init__(self, frame: Any) -> None:
         self.frame = frame
+
+    def result(self) -> Any:
+        return self.frame
 
     @abc.abstractmethod
     def column(self, position: int) -> Any: ...
@@ -260,6 +263,9 @@ class _Pandas(Editor):
 
 
 class _Polars(Editor):
+    def __init__(self, frame: Any) -> None:
+        self.frame = frame.clone()
+
     def column(self, position: int) -> Any:
         return self.frame.to_series(position)
 
@@ -280,21 +286,37 @@ class _Polars(Editor):
         order = np.arange(len(column))
         order[rows] = len(column) + np.arange(len(rows))
         both = polars.concat([column, polars.Series(column.name, values, column.dtype)])
-        self.frame = self.frame.with_columns(both.gather(order))
+        self.frame.replace_column(position, both.gather(order))
 
     def set_floats(self, position: int, values: np.ndarray) -> None:
-        name = self.frame.columns[position]
+        name = self.column(position).name
         column = require("polars", "tables").Series(name, values, nan_to_null=True)
-        self.frame = self.frame.with_columns(column)
+        self.frame.replace_column(position, column)
 
 
 class _Arrow(Editor):
+    """It puts the table together once, as replacing a column takes time for each of the others."""
+
     def __init__(self, frame: Any) -> None:
         self.frame, self._arrow = frame, require("pyarrow", "tables")
-        self._names = arrow_names(frame.schema)
+        self._columns, places = frame.columns, {n: i for i, n in enumerate(frame.schema.names)}
+        self._places = [places[name] for name in arrow_names(frame.schema)]
+
+    def result(self) -> Any:
+        schema, pairs = self.frame.schema, list(zip(self.frame.schema, self._columns, strict=True))
+        floats = {field.name for field, column in pairs if field.type != column.type}
+        metadata = schema.metadata
+        # pandas keeps its own note of each column's type, and would convert it back.
+        if floats and (notes := schema.pandas_metadata):
+            for note in notes["columns"]:
+                if note.get("field_name") in floats:
+                    note |= {"pandas_type": "float64", "numpy_type": "float64", "metadata": None}
+            metadata = metadata | {b"pandas": json.dumps(notes)}
+        schema = self._arrow.schema([f.with_type(column.type) for f, column in pairs], metadata)
+        return type(self.frame).from_arrays(self._columns, schema=schema)
 
     def column(self, position: int) -> Any:
-        return self.frame.column(self._names[position])
+        return self._columns[self._places[position]]
 
     def dtype(self, position: int) -> np.dtype:
         own, types = self.column(position).type, self._arrow.types
@@ -330,22 +352,10 @@ class _Arrow(Editor):
         order = np.arange(len(column))
         order[rows] = len(column) + np.arange(len(rows))
         both = arrow.concat_arrays([*getattr(column, "chunks", [column]), new])
-        self._set(position, both.take(order).cast(own))
+        self._columns[self._places[position]] = both.take(order).cast(own)
 
     def set_floats(self, position: int, values: np.ndarray) -> None:
-        self._set(position, self._arrow.array(values, from_pandas=True))
-        # pandas keeps its own note of each column's type, and would convert it back.
-        if notes := self.frame.schema.pandas_metadata:
-            for note in notes["columns"]:
-                if note.get("field_name") == self._names[position]:
-                    note |= {"pandas_type": "float64", "numpy_type": "float64", "metadata": None}
-            metadata = self.frame.schema.metadata | {b"pandas": json.dumps(notes)}
-            self.frame = self.frame.replace_schema_metadata(metadata)
-
-    def _set(self, position: int, column: Any) -> None:
-        index = self.frame.schema.get_field_index(self._names[position])
-        field = self.frame.schema.field(index).with_type(column.type)
-        self.frame = self.frame.set_column(index, field, column)
+        self._columns[self._places[position]] = self._arrow.array(values, from_pandas=True)
 
 
 def editor(frame: Any) -> Editor:

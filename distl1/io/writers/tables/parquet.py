@@ -48,7 +48,7 @@ def copy(parts: Sequence[ParquetTable], common: Any, changes: Changes, path: str
         _writer(first, schema, out) as writer,
     ):
         for group in row_groups(parts, schema):
-            writer.write_table(editor(group).changed_by(changes).frame, len(group) or None)
+            writer.write_table(editor(group).changed_by(changes).result(), len(group) or None)
 
 
 def losses(parts: Sequence[ParquetTable], copied: bool) -> Iterator[str]:
