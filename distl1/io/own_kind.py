@@ -12,7 +12,7 @@ from distl1.io.inputs.variables import split
 from distl1.io.readers.sparse import is_sparse
 from distl1.io.writers import xarray_objects
 from distl1.io.writers.tables import Labels, long_integers
-from distl1.io.writers.tables.frames import frame_like, labelled_frame
+from distl1.io.writers.tables.frames import dask_like, frame_like, labelled_frame
 
 
 def is_single_series(X: Any) -> bool:
@@ -56,6 +56,8 @@ def like(X: Any, source: Source, matrix: Any, labels: Labels | None = None) -> A
     if source.values.parts or (hasattr(X, "dims") and not frame_library(X)):
         return xarray_objects.like(X, split(source, [matrix]))
     folded = layout.fold(matrix)
+    if frame_library(X) == "dask":
+        return dask_like(X, source, folded, labels)
     if frame_library(X):
         return frame_like(X, layout, folded, labels)
     if np.ma.isMaskedArray(X):

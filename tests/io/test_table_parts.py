@@ -9,6 +9,7 @@ import pytest
 
 import distl1
 from distl1.core.errors import InputError
+from distl1.io import own_kind, writers
 from distl1.io.readers import open_source
 from distl1.io.readers.tables import assembly
 from tests.sources import read, same
@@ -111,3 +112,15 @@ def test_a_dask_frame_beyond_memory_is_filled_as_pandas_would_be(monkeypatch):
     result = distl1.fill(frame := dd.from_pandas(table, 4))
     assert result.divisions == frame.divisions and result.dtypes.equals(expected.dtypes)
     pd.testing.assert_frame_equal(result.compute(), expected, check_freq=False)
+
+
+def test_a_dask_frame_whose_rows_move_is_refused(tmp_path):
+    held = [TABLE]
+    frame = dd.from_map(lambda _: held[0], [0], meta=TABLE[:0])
+    source = open_source(frame)
+    held[0] = TABLE[::-1]
+    matrix = source.lazy()[0]
+    with pytest.raises(InputError, match=r"persist\(\)"):
+        own_kind.like(frame, source, matrix).compute()
+    with pytest.raises(InputError, match=r"persist\(\)"):
+        writers.write_like(source, matrix, tmp_path / "out.csv")

@@ -317,3 +317,9 @@ def test_long_integers_stay_apart_or_are_named(tmp_path, form):
     frame = own_kind.like(path, source, filled(source, 7))
     assert frame.to_dict("list") == {"account": [*accounts[:2], 7], "x": [1.5, 7, 2]}
     assert "long integers in 'account'" in write_filled(path, tmp_path / "out.npy")
+
+
+def test_periods_leave_parquet_by_their_names(tmp_path):
+    table = pd.DataFrame({"quarter": pd.period_range("2020", periods=2, freq="Q"), "x": [1.5, nan]})
+    write_filled(in_form(table, "parquet", tmp_path), out := tmp_path / "out.csv", 2.5)
+    assert pd.read_csv(out).to_numpy().tolist() == [["2020Q1", 1.5], ["2020Q2", 2.5]]

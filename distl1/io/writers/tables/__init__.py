@@ -14,7 +14,7 @@ import dask
 import numpy as np
 
 from distl1.core.bounds import Bounds
-from distl1.core.errors import warn
+from distl1.core.errors import require, warn
 from distl1.io.inputs.layout import Layout
 from distl1.io.inputs.source import Source
 from distl1.io.inputs.tables import (
@@ -25,6 +25,7 @@ from distl1.io.inputs.tables import (
     TableParts,
     TextTable,
     column_kinds,
+    frame_library,
     label_positions,
     number_positions,
 )
@@ -32,7 +33,7 @@ from distl1.io.writers.streaming import bands
 from distl1.io.writers.tables import delimited, parquet, workbook
 from distl1.io.writers.tables.cells import as_type, is_gap, needs_floats, spelled_like
 from distl1.io.writers.tables.changes import Changes, Labels
-from distl1.io.writers.tables.frames import editor, frame_like, with_labels
+from distl1.io.writers.tables.frames import check_same_rows, editor, frame_like, with_labels
 from distl1.io.writers.tables.new_files import Batch, write_new
 
 __all__ = [
@@ -202,8 +203,25 @@ class _Output:
             frames = parquet.row_groups(parts, self._schema)
         positions = [p for p in label_positions(layout) if p is not None] + number_positions(layout)
         for frame in frames:
-            start, edit = changes.done, editor(frame).changed_by(changes)
-            yield slice(start, changes.done), {p: edit.column(p) for p in positions}
+            rows = slice(changes.done, changes.done + len(frame))
+            if isinstance(parts[0], FrameTable) and frame_library(parts[0].frame) == "dask":
+                check_same_rows(frame, changes.columns, changes.observed(rows))
+            edit = editor(frame).changed_by(changes)
+            columns = {position: edit.column(position) for position in positions}
+            if frame_library(frame) == "pyarrow" and self.format != "parquet":
+                columns |= _periods(layout, rows)
+            yield rows, columns
+
+
+def _periods(layout: Layout, rows: slice) -> dict[int, Any]:
+    """The columns of pandas' periods, which Arrow holds as mere counts."""
+    coords = (c for c in layout.coords.values() if {"period", "position"} <= c.attrs.keys())
+    return {
+        c.attrs["position"]: require("pandas", "tables")
+        .DatetimeIndex(c.values[rows])
+        .to_period(c.attrs["period"])
+        for c in coords
+    }
 
 
 class _Grid:

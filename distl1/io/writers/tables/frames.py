@@ -13,6 +13,7 @@ import numpy as np
 
 from distl1.core.errors import InputError, require
 from distl1.io.inputs.layout import Layout
+from distl1.io.inputs.source import Source
 from distl1.io.inputs.tables import (
     arrow_names,
     column_kinds,
@@ -39,8 +40,6 @@ def frame_like(original: Any, layout: Layout, values: Any, labels: Labels | None
     """
     if "pivoted" in layout.attrs:
         return _pivoted(original, layout, np.asarray(values))
-    if frame_library(original) == "dask":
-        return _dask_like(original, layout, values, labels)
     is_lazy = frame_library(original) == "polars" and hasattr(original, "collect")
     frame = original.collect() if is_lazy else original
     columns = list(zip(number_positions(layout), column_kinds(layout), strict=True))
@@ -104,11 +103,25 @@ def _filled(
     return edit.result()
 
 
-def _dask_like(frame: Any, layout: Layout, values: Any, labels: Labels | None) -> Any:
+def check_same_rows(frame: Any, columns: list[tuple[int, Any]], read: np.ndarray) -> Any:
+    """Dask computes a partition anew each time, and after a shuffle its rows may have moved."""
+    edit = editor(frame)
+    for (position, _), numbers in zip(columns, read.T, strict=True):
+        own = edit.numbers(position) if edit.dtype(position).kind != "O" else numbers
+        if len(own) != len(numbers) or (abs(own - numbers) > 0).any():
+            raise InputError("the Dask frame's rows differ each time it is computed: persist() it")
+    return frame
+
+
+def dask_like(frame: Any, source: Source, values: Any, labels: Labels | None) -> Any:
     """Lazy, with the same partitions. Only the types of its integer columns are worked out now."""
     import dask.array as da
 
-    lengths = tuple(frame.map_partitions(len).compute())
+    layout, partitions = source.layout, frame.to_delayed()
+    if "pivoted" in layout.attrs:
+        return require("dask.dataframe", "tables").from_pandas(layout.label(values), npartitions=1)
+    lengths = dask.compute(*map(dask.delayed(len), partitions))
+    read = layout.fold(source.lazy()[0])
     values = values if hasattr(values, "dask") else da.from_array(values, (lengths, -1), name=False)
     columns = list(zip(number_positions(layout), column_kinds(layout), strict=True))
     empty = editor(require("dask.dataframe.utils", "tables").make_meta(frame))
@@ -125,11 +138,17 @@ def _dask_like(frame: Any, layout: Layout, values: Any, labels: Labels | None) -
     spans = itertools.pairwise(itertools.accumulate(lengths, initial=0))
     parts = [
         dask.delayed(_filled)(
-            part, columns, values[a:b], changed_labels(labels, slice(a, b)), floats
+            dask.delayed(check_same_rows)(part, columns, read[a:b]),
+            columns,
+            values[a:b],
+            changed_labels(labels, slice(a, b)),
+            floats,
         )
-        for part, (a, b) in zip(frame.to_delayed(), spans, strict=True)
+        for part, (a, b) in zip(partitions, spans, strict=True)
     ]
-    divisions = frame.divisions if frame.known_divisions else None
+    divisions = (
+        frame.divisions if frame.known_divisions and frame.npartitions == len(parts) else None
+    )
     with dask.config.set({"dataframe.convert-string": False}):
         return require("dask.dataframe", "tables").from_delayed(
             parts, empty.result(), divisions, verify_meta=False
@@ -140,8 +159,6 @@ def _pivoted(original: Any, layout: Layout, values: np.ndarray) -> Any:
     library = frame_library(original)
     if library == "pandas":
         return layout.label(values)
-    if library == "dask":
-        return require("dask.dataframe", "tables").from_pandas(layout.label(values), npartitions=1)
     columns = [layout.coords["row"].values.tolist(), *values.T]
     names = [layout.levels("row")[0][0], *(layout.line_labels("column") or ())]
     if library == "pyarrow":

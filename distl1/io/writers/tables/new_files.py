@@ -193,6 +193,7 @@ def as_arrow(column: Any) -> Any:
     arrow = require("pyarrow", "tables")
     if isinstance(column, arrow.Array | arrow.ChunkedArray):
         return column
+    column = column.sparse.to_dense() if hasattr(column, "sparse") else column
     try:
         own = getattr(column, "to_arrow", None)
         return own() if own else arrow.array(column, from_pandas=True)
