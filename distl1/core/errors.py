@@ -73,12 +73,12 @@ def as_fields(message: str, fields: Collection[str]) -> str:
     def field(name: str, value: Any) -> str:
         if name not in fields:
             return _flag(name, value)
-        label = f'"{name.replace("_", " ").title()}"'  # as on the page
-        if value is _NO_VALUE:
+        label = f'the field "{name}"'  # The page has the same words as its label.
+        if value is _NO_VALUE or value is True:
             return label
         items = value if isinstance(value, tuple | list) else [value]
         shown = (str(item).lower() if isinstance(item, bool) else repr(item) for item in items)
-        return f"{label} = {', '.join(shown)}"
+        return f"{label} as {', '.join(shown)}"
 
     return _respelled(message, fields, field)
 

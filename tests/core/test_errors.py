@@ -9,13 +9,23 @@ from distl1.core.errors import InputError, MissingExtra, as_fields, as_flags, re
 OPTIONS = {"overwrite", "header", "missing", "long", "sample_dim", "time", "label_columns"}
 # As it is written, and then in Python, on the command line and on the service's page.
 MESSAGES = [
-    ("use --overwrite", "use `overwrite=True`", "use --overwrite", 'use "Overwrite" = true'),
-    ("(--no-header)", "(`header=False`)", "(--no-header)", '("Header" = false)'),
-    ("--missing 'n d'", "`missing='n d'`", "--missing 'n d'", "\"Missing\" = 'n d'"),
-    ("--label-columns 3.", "`label_columns=3`.", "--label-columns 3.", '"Label Columns" = 3.'),
-    ("`long=('a b', 1)`", "`long=('a b', 1)`", "--long 'a b' 1", "\"Long\" = 'a b', 1"),
-    ("give time='rows'", "give time='rows'", "give --time rows", "give \"Time\" = 'rows'"),
-    ("sample_dim is 4", "sample_dim is 4", "--sample-dim is 4", '"Sample Dim" is 4'),
+    ("use --overwrite", "use `overwrite=True`", "use --overwrite", 'use the field "overwrite"'),
+    ("(--no-header)", "(`header=False`)", "(--no-header)", '(the field "header" as false)'),
+    ("--missing 'n d'", "`missing='n d'`", "--missing 'n d'", "the field \"missing\" as 'n d'"),
+    (
+        "--label-columns 3.",
+        "`label_columns=3`.",
+        "--label-columns 3.",
+        'the field "label_columns" as 3.',
+    ),
+    ("`long=('a b', 1)`", "`long=('a b', 1)`", "--long 'a b' 1", "the field \"long\" as 'a b', 1"),
+    (
+        "give time='rows'",
+        "give time='rows'",
+        "give --time rows",
+        "give the field \"time\" as 'rows'",
+    ),
+    ("sample_dim is 4", "sample_dim is 4", "--sample-dim is 4", 'the field "sample_dim" is 4'),
     ("raise --job-memory", "raise `job_memory`", "raise --job-memory", "raise --job-memory"),
     (
         "--storage-options anon=true",
