@@ -115,6 +115,23 @@ def test_the_full_data_shows_a_component_that_the_sample_lacks(size, noise, limi
     assert error(product(fit)[rare], truth[rare]) < limit > error(product(fit), truth)
 
 
+@pytest.mark.parametrize(("size", "seed"), [(2, 0), (0.3, 2)])
+def test_a_component_in_600_of_120_000_rows_is_exact(size, seed):
+    """In the first, a row lies far from the mean row. In the second, the sample's fit spends its
+    spare component on a column.
+    """
+    rare = slice(7000, 7600)
+    X, truth = with_a_rare_component((120_000, 40), rare, size=size, seed=seed)
+    fitted = product(in_passes(X, 4))
+    assert error(fitted[rare], truth[rare]) < 1e-20 > error(fitted, truth)
+
+
+def test_passes_end_when_only_the_basis_still_changes(real_data):
+    frames = np.load(real_data / "video" / "canoe.npz")["frames"]
+    fit = in_passes(frames, 1, max_iter=20)
+    assert fit.converged
+
+
 def test_sorted_rows_rare_columns_thin_rows_and_empty_time_steps():
     X, truth = corrupted(SHAPE, 3, missing=0.2, outliers=0.05)
     order = np.argsort(truth[:, 0])

@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distl1.core.blocks import PerLine, block_count
-from distl1.core.panels import Panel
+from distl1.core.panels import OTHER, Panel, Side
 from distl1.core.scaling import SIGMA_PER_MAD
 from distl1.kernels import across, tasks
 from distl1.kernels.equations import Reweighting, move
+from distl1.lowrank.factors import Factors
 from distl1.lowrank.methods import rejection
 from distl1.lowrank.methods.annealing import reweighting
-from distl1.lowrank.methods.linalg import gram_matrix, whitening
+from distl1.lowrank.methods.linalg import gram_matrix, leverage_scores, whitening
 from distl1.lowrank.methods.passes.lines import LineSolver, Solved
 from distl1.lowrank.methods.passes.problem import LongProblem, Totals, score
 from distl1.lowrank.methods.passes.sample import uniform_hash
@@ -86,7 +87,10 @@ class Unexplained(NamedTuple):
         These are the tests of `fitting._needs_restart` and of `rejection.readmit`.
         """
         rank, schedule = problem.sample.rank, state.schedule
-        weakest = schedule.singular[-1] * math.sqrt(problem.multiple)
+        # A spare component can take a whole line of the short side, outliers included, and then
+        # looks strong. What counts is its strength without that line.
+        taken = leverage_scores(problem.sample.engine, state.factors[problem.short]).max()
+        weakest = schedule.singular[-1] * math.sqrt(problem.multiple * max(1 - taken, 0))
         misfit = schedule.scale * math.sqrt(self.squared_misfit)
         if self.misfits > rank and misfit > _ROBUST.missed_share * weakest:
             return True
@@ -216,9 +220,22 @@ def _stepped(
     noise = SIGMA_PER_MAD * problem.residuals(totals.residuals).noise
     rounding = (ROUNDING * size / eps) ** 2 * sample.rank
     squares = relaxation * movement * (how.eps / max(noise, how.eps)) ** 2
+    squares *= _lasting_share(state.factors, problem.short, factor, totals.outer)
     squares[movement <= rounding * counts] = 0  # Ignore steps of the size of rounding.
     allowed = _allowed_share(problem) * problem.exact_share * counts.sum()
     return factor if squares.sum() > allowed or np.any(squares > counts / 4) else None
+
+
+def _lasting_share(before: Factors, side: Side, after: np.ndarray, outer: np.ndarray) -> np.ndarray:
+    """The share of each line's squared step that is more than a change of basis.
+
+    The next pass undoes a change of basis in the long factor, whose Gram matrix is `outer`. The two
+    sides weigh an entry differently, so they can pull the basis back and forth without end.
+    """
+    step, span = after - before[side], before[side][before.free(OTHER[side])]
+    span = whitening(span @ span.T)[0] @ span
+    whole, lasting = (np.sum(outer @ it * it, axis=0) for it in (step, step - step @ span.T @ span))
+    return np.divide(lasting, whole, out=np.ones(len(whole)), where=abs(lasting) < whole)
 
 
 def _relaxation(sizes: np.ndarray) -> float:

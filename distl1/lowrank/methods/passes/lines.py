@@ -151,23 +151,31 @@ class LineSolver:
     def _reanneal_suspects(
         self, panel: Panel, solved: Solved, observed: np.ndarray, is_thin: np.ndarray
     ) -> None:
-        """Anneal lines with unusually many rejections, and thin ones with any, if that helps."""
+        """Anneal lines with unusually many rejections, and thin ones with any, if that helps.
+
+        A line far from the mean line can reject its true entries on the way. If it stays mostly
+        unexplained, it is annealed once more without rejection, which must explain clearly more.
+        """
         own, quartiles = solved
         first = tasks.measure(panel, own, self.fixed, _UNSAMPLED, self.limit)
         objective, rejected = first.objective, first.beyond
         unusual = rejection.unusually_many(rejected, self.rejected_share * observed, _SIGMAS, 1)
-        if not len(lines := np.flatnonzero(unusual | (is_thin & (rejected > 0)))):
-            return
-        piece = _lines(panel, lines)
-        second = self._irls(
-            piece, self._anneal(piece, _ROBUST.headroom), self.fixed, observed[lines]
-        )
-        now = tasks.measure(piece, second.coefficients, self.fixed, _UNSAMPLED, self.limit)
-        fewer = np.where(is_thin[lines], 1, _ROBUST.clearly_fewer) * rejected[lines]
-        is_lower = (now.beyond <= rejected[lines]) & (now.objective < objective[lines])
-        better = (now.beyond < fewer) | is_lower
-        own[:, lines[better]] = second.coefficients[:, better]
-        quartiles[lines[better]] = second.quartiles[better]
+        lines = np.flatnonzero(unusual | (is_thin & (rejected > 0)))
+        for cutoff_in_eps in (_ROBUST.headroom, np.inf):
+            if not len(lines):
+                return
+            piece = _lines(panel, lines)
+            start = self._anneal(piece, cutoff_in_eps)
+            second = self._irls(piece, start, self.fixed, observed[lines])
+            now = tasks.measure(piece, second.coefficients, self.fixed, _UNSAMPLED, self.limit)
+            fewer = np.where(is_thin[lines], 1, _ROBUST.clearly_fewer) * rejected[lines]
+            is_lower = (now.beyond <= rejected[lines]) & (now.objective < objective[lines])
+            better = (now.beyond < fewer) | (is_lower & (cutoff_in_eps < np.inf))
+            changed = lines[better]
+            own[:, changed] = second.coefficients[:, better]
+            quartiles[changed] = second.quartiles[better]
+            rejected[changed], objective[changed] = now.beyond[better], now.objective[better]
+            lines = lines[(2 * rejected[lines] > observed[lines]) & ~is_thin[lines]]
 
     def _anneal(self, panel: Panel, cutoff_in_eps: float) -> np.ndarray:
         """Graduated non-convexity from the mean line. The prior has the weight max(eps, noise)."""
