@@ -24,7 +24,7 @@ from distl1.io.readers import open_source, open_with
 from distl1.io.readers.variables import excerpts, groups_to_fill, joined, with_samples
 from distl1.storage import atomic, locations
 
-_TRIAL_ENTRIES = 2**17  # of each variable
+_TRIAL_ENTRIES = 2**18  # of all the variables together
 _MOST_HIDDEN = 0.2  # of the observed entries
 _CLEAR_GAIN = 0.95
 
@@ -168,7 +168,7 @@ def _gains_together(
     One model for unrelated variables is up to twice as far off as a model for each. The hidden
     entries are each variable's own gaps, moved to other samples.
     """
-    whole, gappy, hidden = excerpts(members, _TRIAL_ENTRIES), [], []
+    whole, gappy, hidden = excerpts(members, _TRIAL_ENTRIES // len(members)), [], []
     for stored in whole:
         values = np.moveaxis(stored.array, axis := _sample_axis(stored), 0)
         gaps = np.isnan(values)

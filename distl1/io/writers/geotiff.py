@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -195,37 +196,55 @@ def _describe(file: Any, layout: Layout, grid: Grid) -> None:
 
 
 def edit(path: str, patch: Patch) -> None:
-    rasterio = require("rasterio", "geo")
+    rasterio, lossy = require("rasterio", "geo"), patch.details["lossy"]
     # Only the file's own overviews are touched: its tags could name any other file for them.
     with require("tifffile", "images").TiffFile(path) as tiff:
         has_overviews = any(page.keyframe.is_reduced for page in tiff.pages)
+    updating = partial(rasterio.open, path, "r+", driver="GTiff", IGNORE_COG_LAYOUT_BREAK="YES")
     with rasterio.Env(**_ALONE), warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         with rasterio.open(path, driver="GTiff") as file:
             structure, (height, width) = file.tags(ns="IMAGE_STRUCTURE"), file.block_shapes[0]
-            tiles = {"tiled": True, "blockxsize": width} if file.profile["tiled"] else {}
-        compression = structure.get("COMPRESSION", "NONE")
-        if patch.details["lossy"]:
-            compression, blocks = "DEFLATE", tiles | {"blockysize": height}
-            _recode(path, "GTiff", compress=compression, copy_src_overviews=has_overviews, **blocks)
-        with rasterio.open(path, "r+", driver="GTiff", IGNORE_COG_LAYOUT_BREAK="YES") as file:
+            overviews = has_overviews and (file.overviews(1), _resampling(file))
+            same = {"tiled": True, "blockxsize": width} if file.profile["tiled"] else {}
+        compression = "DEFLATE" if lossy else structure.get("COMPRESSION", "NONE")
+        same |= {"blockysize": height, "interleave": structure.get("INTERLEAVE", "PIXEL")}
+        same |= {"compress": compression, "predictor": structure.get("PREDICTOR", "1")}
+        is_cog = structure.get("LAYOUT") == "COG"
+        if lossy:
+            _recode(path, "GTiff", **same)
+        with updating() as file:
             for name, value in patch.details.get("properties", {}).items():
                 if value is not None and value != getattr(file, name):
                     setattr(file, name, value)
             for band, tags in enumerate(patch.details.get("tags", ())):
                 file.update_tags(band, **{k: v for k, v in tags.items() if k not in ("ns", "bidx")})
-            if _update_bands(file, patch) and has_overviews:
-                _renew_overviews(file)
-        if structure.get("LAYOUT") == "COG":  # Its tiles must lie in order again.
-            predictor = "NO" if structure.get("PREDICTOR", "1") == "1" else "YES"
-            overviews = "FORCE_USE_EXISTING" if has_overviews else "NONE"
-            options = {"predictor": predictor, "overviews": overviews, "blocksize": width}
+            changed = _update_bands(file, patch)
+        if changed and compression != "NONE" and not is_cog:  # Grown tiles leave their room empty.
+            _recode(path, "GTiff", if_alike=True, **same)
+        if overviews and (changed or lossy):
+            with updating() as file:
+                file.build_overviews(*overviews)
+        if is_cog:  # Its tiles must lie in order again.
+            options = {"predictor": "NO" if same["predictor"] == "1" else "YES", "blocksize": width}
+            options["overviews"] = "FORCE_USE_EXISTING" if overviews else "NONE"
             _recode(path, "COG", compress=compression, **options)
 
 
-def _recode(path: str, driver: str, **options: Any) -> None:
+def _recode(path: str, driver: str, *, if_alike: bool = False, **options: Any) -> None:
+    """`if_alike` leaves the file as it is where GDAL's copy would lack a tag."""
     with atomic.replacing(Path(path)) as draft:
-        require("rasterio.shutil", "geo").copy(path, draft, driver, bigtiff="IF_SAFER", **options)
+        options |= {"bigtiff": "IF_SAFER", "copy_src_mdd": "YES"}
+        require("rasterio.shutil", "geo").copy(path, draft, driver, **options)
+        if if_alike and not _tags(path) <= _tags(draft):
+            Path(path).replace(draft)
+
+
+def _tags(path: str | Path) -> set[tuple[str, str]]:
+    """Line by line, as GDAL's metadata is one tag whose order may change."""
+    with require("tifffile", "images").TiffFile(path) as tiff:
+        tags = (tag for tag in tiff.pages[0].tags if not tag.name.endswith(("Offsets", "Counts")))
+        return {(tag.name, line) for tag in tags for line in str(tag.value).splitlines()}
 
 
 def _update_bands(file: Any, patch: Patch) -> bool:
@@ -269,9 +288,9 @@ def _update_bands(file: Any, patch: Patch) -> bool:
     return changed or has_mask
 
 
-def _renew_overviews(file: Any) -> None:
-    """By the method that the file records. Else by the nearest pixel, as is GDAL's default."""
+def _resampling(file: Any) -> Any:
+    """That of the overviews, if the file records it. Else the nearest pixel, as in GDAL."""
     methods = require("rasterio.enums", "geo").Resampling
     recorded = file.tags(ns="rio_overview").get("resampling")
     name = str(recorded or file.tags(ns="IMAGE_STRUCTURE").get("OVERVIEW_RESAMPLING")).lower()
-    file.build_overviews(file.overviews(1), methods.__members__.get(name, methods.nearest))
+    return methods.__members__.get(name, methods.nearest)

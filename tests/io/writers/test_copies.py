@@ -240,7 +240,9 @@ def test_anndata(tmp_path, ending, sparse):
 
 
 def geotiff_contents(file):
-    tags = [file.tags(band) for band in (0, *file.indexes)] + [file.tags(ns="IMAGE_STRUCTURE")]
+    tags = [file.tags(band) for band in (0, *file.indexes)] + [
+        file.tags(ns=name) for name in ("IMAGE_STRUCTURE", "mine")
+    ]
     bands = file.scales, file.offsets, file.units, file.descriptions, file.colorinterp
     return file.profile, tags, bands, file.overviews(1)
 
@@ -257,11 +259,22 @@ def test_geotiff(tmp_path, rng):
     with rasterio.open(path, "r+") as file:
         file.update_tags(sensor="x")
         file.update_tags(1, wavelength="665")
+        file.update_tags(ns="mine", **pick(rng, {}, {"a": "b"}))
         file.build_overviews([2])
     with rasterio.open(fill(path, tmp_path / "out.tif")) as new, rasterio.open(path) as old:
         assert geotiff_contents(new) == geotiff_contents(old)
         only_gaps_differ(stored, new.read(), 40 / scale)
         assert GAP not in new.read(out_shape=(count, 20, 18))
+
+
+def test_a_compressed_geotiff_does_not_keep_its_old_tiles(tmp_path):
+    stored = gappy(np.random.default_rng(0), "f8", (2, 60, 60))
+    stored[:, 10:14] = GAP
+    path = save_geotiff(tmp_path / "in.tif", stored, nodata=GAP, compress="deflate", blockysize=60)
+    filled = np.where(stored == GAP, np.random.default_rng(1).random(stored.shape), stored)
+    source = open_to_fill(path, None, None, None, None)
+    writers.write_like(source, source.layout.unfold(filled), tmp_path / "out.tif")
+    assert (tmp_path / "out.tif").stat().st_size < 1.1 * filled.nbytes
 
 
 def test_a_cloud_optimised_geotiff_stays_one(tmp_path):
@@ -280,7 +293,8 @@ def test_the_hidden_pixels_of_a_geotiff_show_once_filled(tmp_path, kind):
     valid, path = stored[0] != GAP, tmp_path / "in.tif"
     with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=kind != "sidecars"):
         if kind == "alpha":
-            save_geotiff(path, np.uint8([*stored, 255 * valid]), photometric="rgb", alpha="yes")
+            bands = np.uint8([*stored, 255 * valid])
+            save_geotiff(path, bands, tags={"a": "b"}, photometric="rgb", alpha="yes")
         else:
             options = {"jpeg": {"compress": "jpeg"}, "sidecars": {"profile": "baseline"}}
             save_geotiff(path, stored, mask=valid, tags={"a": "b"}, **options.get(kind, {}))
