@@ -15,6 +15,7 @@ from distl1.core.errors import InputError, warn
 from distl1.core.panels import SIDES
 from distl1.io.inputs.layout import Layout
 from distl1.io.inputs.source import Source
+from distl1.io.inputs.sparse_matrix import SparseArray
 from distl1.io.inputs.stored_array import SourceFile
 from distl1.io.inputs.tables import TableParts, TextTable
 from distl1.io.inputs.variables import split, variables_of
@@ -178,7 +179,7 @@ class _Output:
         if not any(self.formats):
             for name in self._implicit_mask():
                 yield f"the mask {name} is left out, as it would hide the filled cells again"
-            if first.siblings and hasattr(first.array, "absent"):
+            if first.siblings and isinstance(first.array, SparseArray):
                 yield f"the sparse matrix {first.variable} becomes a dense one"
             return
         layouts = [it.layout for it in self.variables]

@@ -132,7 +132,8 @@ def edit(location: str, patches: Sequence[Patch], without: Collection[str]) -> N
             patch.write_unpacked(_replaced(node, patch))
             rearranged = True
         for level in patch.details.get("levels", {}).get(patch.variable, ()):
-            _fill_level(root[level], node, patch)
+            if level in root:
+                _fill_level(root[level], node, patch)
     for name in without:
         del root[name]
     if consolidated and rearranged:

@@ -376,6 +376,14 @@ def test_numpy(tmp_path, rng):
         same(archive["v"], new)
 
 
+def test_rounding_stays_within_the_bounds(tmp_path):
+    np.save(tmp_path / "in.npy", np.int16([[3, GAP], [GAP, 4]]))
+    source = open_to_fill(tmp_path / "in.npy", None, None, None, None, missing=GAP)
+    matrix = np.array([[3, 0.3], [5.6, 4]])
+    writers.write_like(source, matrix, tmp_path / "out.npy", bounds=(0.25, 5.75))
+    same(np.load(tmp_path / "out.npy"), [[3, 1], [5, 4]])
+
+
 def test_matlab(tmp_path, rng):
     stored = gappy(rng, pick(rng, "u1", "i8", "f4", "f8"))
     others = {"note": "é", "run": {"gain": 2.0, "on": True}}
