@@ -30,3 +30,11 @@ def interpolate(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
     )
     first, last = (np.take_along_axis(values, steps, axis=0) for steps in (before, after))
     return (first + share * (last - first))[np.argsort(order)]
+
+
+def triangular_sums(values: np.ndarray, width: int) -> np.ndarray:
+    """Down each column, with a weight that falls from 1 at the step to 0 `width` steps away."""
+    from scipy.ndimage import uniform_filter1d
+
+    sums = uniform_filter1d(uniform_filter1d(values, width, axis=0), width, axis=0)
+    return np.maximum(width * sums, 0)

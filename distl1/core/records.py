@@ -35,3 +35,5 @@ class Excerpt(NamedTuple):
     observed: np.ndarray
     expected: np.ndarray
     scores: np.ndarray  # above 1 for an outlier
+    low: np.ndarray | None = None  # the ends of a fill's 90% interval
+    high: np.ndarray | None = None

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distl1.core.geometry import TimeAxis
+from distl1.core.geometry import Picture, TimeAxis
 from distl1.core.panels import OTHER, Counted, Engine, Panel, Side
 from distl1.core.sparse_lines import SparseLines
 
@@ -13,6 +13,7 @@ _MOST_ENTRIES = 2**22
 _FEWEST_LINES = 128  # even if they hold more than that
 _COVER = 32  # observations that the sample should have of each line of the other side
 _SPARSE_COVER = 64  # the same on average, where a line costs only its observations
+_PATCHES = 16
 _RUNS = 8  # of consecutive steps, where the lines are time steps
 
 
@@ -58,9 +59,17 @@ def stratified(size: int, count: int) -> np.ndarray:
 
 
 def take_sample(
-    engine: Engine, side: Side, counted: Counted, observations: int, time: TimeAxis | None
+    engine: Engine,
+    side: Side,
+    counted: Counted,
+    observations: int,
+    time: TimeAxis | None,
+    picture: Picture | None = None,
 ) -> Sample:
-    """A sample of lines with about this many observations, or all lines if there are fewer."""
+    """A sample of lines with about this many observations, or all lines if there are fewer.
+
+    Time steps are taken in runs, and the pixels of a `picture` in patches.
+    """
     length = engine.shape[side == "rows"]
     in_runs = time is not None and time.side == side
     pool = np.flatnonzero((counted.observed > 0) | in_runs)
@@ -68,11 +77,13 @@ def take_sample(
     count = sample_lines(length, observations / per_line)
     if engine.sparse:
         count = max(int(sparse_sample_entries(length, observations) / per_line), _FEWEST_LINES)
-    if count >= len(pool):
+    if count * (2 if picture else 1) >= len(pool):
         lines = pool
     elif in_runs:
         starts = np.linspace(0, len(pool) - count // _RUNS, _RUNS).astype(int)
         lines = np.unique(starts[:, None] + np.arange(count // _RUNS))
+    elif picture:
+        lines = _patches(pool, count, picture)
     else:
         lines = pool[stratified(len(pool), count)]
     if engine.sparse:
@@ -81,6 +92,15 @@ def take_sample(
         lines, values, weights = _dense_sample(engine, side, lines, len(pool), 2 * count)
     precision = float(counted.precision.max())
     return Sample(side=side, lines=lines, values=values, weights=weights, precision=precision)
+
+
+def _patches(pool: np.ndarray, count: int, picture: Picture) -> np.ndarray:
+    """About `count` of the pixels in `pool`, in squares from all over the picture."""
+    side = max(int((count / picture.channels / _PATCHES) ** 0.5), 2)
+    y, x = np.divmod(pool // picture.channels, picture.width)
+    squares = np.unique(y // side * picture.width + x // side, return_inverse=True)[1]
+    total = int(squares.max()) + 1
+    return pool[np.isin(squares, stratified(total, -(-total * count // len(pool))))]
 
 
 def _dense_sample(

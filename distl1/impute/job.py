@@ -9,6 +9,7 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 from distl1.core.errors import InputError, warn
+from distl1.core.geometry import Geometry
 from distl1.core.options.filling import FillOptions
 from distl1.core.panels import SIDES, Side
 from distl1.core.records import Excerpt, Progress, Snapshot
@@ -164,7 +165,7 @@ class FillJob:
         self, resources: Resources, tell: Callable[[Progress], Any], cancel: threading.Event | None
     ) -> contextlib.AbstractContextManager[PanelEngine]:
         source, folder = self._arranged.source, self._work.folder if self._work else None
-        task = partial(_task_bytes, source.shape, self._arranged.geometry.time is not None)
+        task = partial(_task_bytes, source.shape, self._arranged.geometry)
         driver = partial(_driver_bytes, self._is_held * source.dtype.itemsize)
         return open_engine(
             source,
@@ -307,8 +308,8 @@ def _place(location: locations.Location | None) -> str | None:
     return None if location is None else locations.normalise(location)
 
 
-def _task_bytes(shape: tuple[int, int], has_time: bool, *_panel: int) -> int:
-    return preparing.fill_task_bytes(shape, has_time)
+def _task_bytes(shape: tuple[int, int], geometry: Geometry, *_panel: int) -> int:
+    return preparing.fill_task_bytes(shape, geometry)
 
 
 def _driver_bytes(result_itemsize: int, shape: tuple[int, int], _rank: int) -> int:

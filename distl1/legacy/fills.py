@@ -10,9 +10,10 @@ import numpy as np
 
 from distl1.core.records import Snapshot
 from distl1.impute.model import blocks, gaussian, model
+from distl1.impute.model.encoding import Encoding
 from distl1.impute.model.low_rank import LowRank
 from distl1.impute.model.marginals import Marginals
-from distl1.impute.model.outliers import Screen
+from distl1.impute.model.outliers import FAR_OUT, Screen, alike, neighbours_of
 from distl1.impute.model.random_field import RandomField, ResidualsInTime
 from distl1.impute.model.stage import Stage
 
@@ -36,6 +37,19 @@ class Filler:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(_filler(vars(state.pop("model")), state)))
         object.__setattr__(self, "__class__", blocks.Filler)
+
+
+class _Screen(Screen, kind="screen of release 0.2"):
+    def events(self, values: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """Far out, only five steps in a row that move smoothly were an event."""
+        near = neighbours_of(values)
+        moving = alike(values, near(values), 1.5) & (values != near(values))
+        in_a_run = moving.all(axis=0)
+        in_a_run &= (near(1.0 * in_a_run) == 1).all(axis=0)
+        for _ in range(2):
+            in_a_run |= (moving & (near(1.0 * in_a_run) == 1)).any(axis=0)
+        persists = alike(residuals, near(residuals), 3) & (in_a_run | (abs(near(values)) < FAR_OUT))
+        return np.where(abs(values) >= FAR_OUT, in_a_run, persists.any(axis=0))
 
 
 def upgraded_snapshot(snapshot: Snapshot) -> Snapshot:
@@ -64,11 +78,14 @@ def _filler(old: dict[str, Any], how: dict[str, Any]) -> blocks.Filler:
     elif reversion is not None:
         stages.append(ResidualsInTime(levels=levels, reversion=reversion))
     knots, scores = old["standardizer"]
+    none = np.zeros(knots.shape[1])
     staged = model.GapModel(
         known=old["known"],
+        encoding=Encoding(levels=none.astype(int), circles=none, starts=none, whole=none > 0),
         marginals=Marginals(knots=knots, scores=scores, snap=old["snap"], limits=old["limits"]),
-        screen=Screen(gaussian=gaussian.Gaussian(*old["screen"])),
+        screen=_Screen(gaussian=gaussian.Gaussian(*old["screen"])),
         stages=tuple(stages),
         bounds=old["bounds"],
     )
-    return blocks.Filler(model=staged, **how)
+    along = blocks.Tiling(how["block_lines"], context=256 * (how["time"] == how["side"]))
+    return blocks.Filler(model=staged, along=along, **how)

@@ -157,8 +157,9 @@ def test_bad_input_is_refused_by_name(options, cause):
 
 
 @pytest.mark.filterwarnings("error::distl1.InputWarning")
-def test_a_one_liner_that_does_clearly_better_is_named():
-    curves = np.arange(900.0)[:, None] ** [0.5, 1, 2, 3]  # so smooth that nothing beats a chord
+def test_a_one_liner_that_does_clearly_better_is_named(monkeypatch):
+    monkeypatch.setattr("distl1.impute.model.autoregression.MOST_SERIES", 0)
+    curves = np.arange(900.0)[:, None] ** [0.5, 1, 2, 3]  # A chord beats a random walk here.
     curves[np.random.default_rng(0).random(curves.shape) < 0.2] = np.nan
     with pytest.warns(distl1.InputWarning, match="the interpolation predicts better") as caught:
         errors = distl1.fill(curves, "rows", return_summary=True)[1]["held_out"]

@@ -41,5 +41,5 @@ def test_daily_geotiffs(tmp_path, capsys):
     for name in names:
         with rasterio.open(tmp_path / "filled" / name) as file:
             assert (file.crs, file.transform) == (CRS, TRANSFORM)
-            pictures.append(file.read(1))
+            pictures.append(file.read(1) * file.scales[0] + file.offsets[0])
     assert_filled(np.array(pictures))

@@ -79,14 +79,17 @@ def test_interpolation_and_medians_are_numpys(seed):
 
 
 @pytest.mark.parametrize(
-    "make", [Marginals.linear, Marginals.unskewing], ids=["linear", "unskewing"]
+    "make", [Marginals.logarithmic, Marginals.unskewing], ids=["logarithmic", "unskewing"]
 )
 def test_standardizing_is_monotone_and_has_an_inverse(make):
     _, truth = table()
     truth[:150, 1] = 0
-    standardizer, wide = make(truth), np.sort(np.vstack([truth, -100 * truth]), axis=0)
+    standardizer, wide = (
+        make(truth, np.ones(truth.shape[1], bool)),
+        np.sort(np.vstack([truth, -100 * truth]), axis=0),
+    )
     assert (np.diff(standardizer.forward(wide), axis=0) >= 0).all()
-    np.testing.assert_allclose(standardizer.back(standardizer.forward(wide)), wide, atol=1e-9)
+    np.testing.assert_allclose(standardizer.back(standardizer.forward(wide)), wide, 1e-9, 1e-9)
 
 
 @seeds

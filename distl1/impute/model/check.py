@@ -1,60 +1,96 @@
-"""The held-out check of a fill: which model is best, and how it compares with one-liners."""
+"""The held-out check of a fill: which model is best, and how it compares with the alternatives."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 
 import numpy as np
 
 from distl1.core.holdout import HeldOut
+from distl1.core.interpolation import interpolate
 from distl1.core.panels import Item
-from distl1.core.scaling import levels
+from distl1.core.scaling import levels, medians
+from distl1.impute.model.encoding import Encoding
+from distl1.impute.model.means import group_medians
+from distl1.impute.model.random_field import inpainted
 from distl1.impute.model.stage import Places
 
 
 class Check:
-    """Scores predictions on the hidden entries."""
+    """Scores predictions of a sample's columns on its hidden entries."""
 
-    def __init__(self, values: np.ndarray, places: Places, in_own_units: bool, seed: int) -> None:
-        self.held = HeldOut.of(values, seed, places.time_axis)
-        self.counted, self._places = np.ones(len(self.held.truth), bool), places
-        self.in_own_units = in_own_units
-        self._units = levels(values.T).units()[self.held.places] if in_own_units else 1.0
+    def __init__(
+        self, values: np.ndarray, places: Places, encoding: Encoding, in_own_units: bool, seed: int
+    ) -> None:
+        self.held = held = HeldOut.of(values, seed, places.time_axis)
+        self.shown = ~np.isnan(held.training)
+        self.in_own_units, self._places, self._encoding = in_own_units, places, encoding
+        self.is_number = encoding.levels[held.places] == 0
+        spreads = levels(values.T).units()
+        units = spreads if in_own_units else np.ones(values.shape[1])
+        self._units = np.where(self.is_number, units[held.places], 1.0)
+        self.inliers = np.ones(len(held.truth), bool)  # Only these take part in a choice.
+        self._rounding = 1e-5 * (1.0 if in_own_units else float(np.median(spreads)))
 
-    def count_only(self, entries: np.ndarray) -> None:
-        self.counted = self.held.at_hidden(entries)
+    def misses(self, predicted: np.ndarray) -> np.ndarray:
+        held = self.held
+        apart = self._encoding.distances(held.at_hidden(predicted), held.truth, held.places)
+        return np.minimum(apart, held.worst_miss) / self._units
 
     def error(self, predicted: np.ndarray) -> float:
-        return self._mean_miss(self.held.at_hidden(predicted))
+        counted = self.inliers & (self.is_number | self.in_own_units | ~self.is_number.any())
+        return float(self.misses(predicted)[counted].mean()) if counted.any() else 0.0
 
-    def _mean_miss(self, at_hidden: np.ndarray) -> float:
-        misses = self.held.misses(at_hidden) / self._units
-        return float(misses[self.counted].mean()) if self.counted.any() else 0.0
+    def wrong_categories(self, predicted: np.ndarray) -> float | None:
+        return (
+            None if self.is_number.all() else float(self.misses(predicted)[~self.is_number].mean())
+        )
+
+    def by_column(self, predicted: np.ndarray) -> np.ndarray:
+        """The sum of the misses in each column."""
+        misses = self.misses(predicted) * self.inliers
+        return np.bincount(self.held.places, misses, self.shown.shape[1])
 
     def best(
-        self,
-        models: Iterable[Item],
-        predict: Callable[[Item], np.ndarray],
-        margin: float = 0.0,
+        self, models: Iterable[Item], predict: Callable[[Item], np.ndarray], margin: float = 0.0
     ) -> Item:
         """The first, unless another has an error that is lower by more than this share."""
-        first, *others = models
-        if not others:
-            return first
-        errors = [
-            (1 - margin) * self.error(predict(first)),
-            *(self.error(predict(it)) for it in others),
-        ]
-        return [first, *others][int(np.argmin(errors))]
+        models = list(models)
+        if len(models) == 1:
+            return models[0]
+        errors = [self.error(predict(it)) for it in models]
+        errors[0] = (1 - margin) * errors[0] - self._rounding
+        return models[int(np.argmin(errors))]
 
-    def comparison(self, predicted: np.ndarray, training: np.ndarray) -> dict[str, float]:
-        """The one-liners see `training`, which is without the outliers too."""
-        if not self.counted.any():
+    def alternatives(self, training: np.ndarray, periods: list[float]) -> dict[str, np.ndarray]:
+        """They see `training`, which is without the outliers too."""
+        found, typical = _alternatives(training, self._places, periods), np.nanmedian(training)
+        return {name: np.nan_to_num(each, nan=typical) for name, each in found.items()}
+
+    def comparison(self, predictions: dict[str, np.ndarray]) -> dict[str, float]:
+        """The errors on all hidden numbers, even those that the model takes for outliers."""
+        if not self.is_number.any():
             return {}
-        held, axis = replace(self.held, training=training), self._places.time_axis
-        found = {
-            "fill": held.at_hidden(predicted),
-            "median": held.by_medians(axis or 0),
+        return {
+            name: float(self.misses(it)[self.is_number].mean()) for name, it in predictions.items()
         }
-        if axis is not None:
-            found["interpolation"] = held.by_interpolation(axis, self._places.times)
-        return {name: self._mean_miss(each) for name, each in found.items()}
+
+
+def _alternatives(
+    values: np.ndarray, places: Places, periods: list[float]
+) -> dict[str, np.ndarray]:
+    """What a user would try first, given the same geometry."""
+    median = medians(values)[:, None] if places.time_axis == 1 else medians(values.T)
+    found = {"median": median}
+    if places.groups is not None:
+        within = group_medians(values, places.groups)
+        found["group median"] = np.where(np.isnan(within), median, within)
+    if places.time_axis == 1:
+        found["interpolation"] = interpolate(values.T, places.times).T
+    elif places.time_axis == 0:
+        found["interpolation"] = interpolate(values, places.clock)
+    if periods:
+        phases = np.round((places.times - places.times[0]) % periods[0]) % round(periods[0])
+        profile = np.nan_to_num(group_medians(values - median, phases))
+        found["seasonal interpolation"] = profile + interpolate(values - profile, places.clock)
+    if places.picture is not None:
+        found["inpainting"] = inpainted(values, places)
+    return found

@@ -43,6 +43,21 @@ class Gaussian(Stored, kind="gaussian"):
         ]
         return mean + np.concatenate(parts) @ self.loadings.T
 
+    def variances(self, weights: np.ndarray) -> np.ndarray:
+        """Of each gap, given the entries of its line that have a weight."""
+        moments = outer(self.loadings)
+        parts = [
+            traces(self.posterior(0 * weights[lines], weights[lines]).covariances, moments)
+            for lines in self.batches(len(weights))
+        ]
+        return self.noise + np.maximum(np.concatenate(parts), 0)
+
+    def deviations(self, lines: int, random: np.random.Generator) -> np.ndarray:
+        """Random lines, less the mean."""
+        features, k = self.loadings.shape
+        noise = np.sqrt(self.noise) * random.standard_normal((lines, features))
+        return random.standard_normal((lines, k)) @ self.loadings.T + noise
+
     def batches(self, lines: int) -> list[slice]:
         features, k = self.loadings.shape
         size = min(max(_SMALL_ENTRIES // features, _FEWEST_LINES), max(BATCH_ENTRIES // k**2, 1))

@@ -3,174 +3,150 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from distl1.core.bounds import outside
 from distl1.core.errors import InputError
-from distl1.impute.model import outliers, random_field
+from distl1.core.geometry import Kind
+from distl1.impute.model import means, outliers
 from distl1.impute.model.check import Check
-from distl1.impute.model.gaussian import Gaussian
-from distl1.impute.model.low_rank import LowRank, local_means, references_of
-from distl1.impute.model.marginals import Marginals, limits_of
-from distl1.impute.model.model import GapModel, through
+from distl1.impute.model.encoding import Encoding
+from distl1.impute.model.low_rank import LowRank
+from distl1.impute.model.marginals import Marginals
+from distl1.impute.model.model import GapModel, for_screen, standardised
 from distl1.impute.model.options import ModelOptions
 from distl1.impute.model.outliers import Screen
-from distl1.impute.model.random_field import RandomField, ResidualsInTime
-from distl1.impute.model.stage import Block, Places, Stage
+from distl1.impute.model.selection import MARGIN, Candidate, refitted, select
+from distl1.impute.model.stage import Block, Places
+from distl1.impute.model.uncertainty import Uncertainty
 from distl1.impute.model.variational import learn_gaussian
 
-Tick = Callable[[], None]
-
-_LOCALITIES = (1.0, 0.5, 0.0)
-_REDUNDANT = 3.0  # below this, lines count as independent
-_BATCHES = 32  # few, so that each spans several rows of a picture
-# Of the error: what the bolder model must gain, as it extrapolates worse than the check can see.
-_UNSKEWING_MARGIN, _REDUNDANCY_MARGIN = 0.03, 0.1
-_REVERSIONS = (1.0, 0.1, 0.01, 0.001)
-_SNAP_WIDTHS = (0.25, 0.75)  # of the spread of a feature's other values
+_UNSKEWING_MARGIN = 0.03  # of the error: it extrapolates worse than the check can see
+_SMALL = 2**13  # entries, up to which trying another model costs next to nothing
 
 
 class Learned(NamedTuple):
     model: GapModel
-    held_out: dict[str, float]  # the mean absolute error of the model and of one-line alternatives
+    held_out: dict[str, float]  # the mean absolute error of the model and of the alternatives
     hidden: int  # the entries that this was measured on
+    coverage: float | None  # the share of those in their 90% interval
+    wrong_categories: float | None  # the share of the hidden categories that the model missed
 
 
 def learn(
     values: np.ndarray,
     weights: np.ndarray | None,
     places: Places,
+    kinds: tuple[Kind, ...] | None,
     options: ModelOptions,
     *,
     in_own_units: bool,
     report: Callable[[str], None],
 ) -> Learned:
-    """With `in_own_units`, errors count in each feature's MAD. `report` hears of every round."""
-    values = np.where(outside(values, options.bounds), np.nan, values)
+    """With `in_own_units`, errors count in each column's MAD. `report` hears of every round."""
+    coded = np.isin(kinds or ["real"] * values.shape[1], ["boolean", "category"])
+    circles = np.array([dict(options.circular).get(column, 0.0) for column in range(len(coded))])
+    values = np.where(outside(values, options.bounds) & ~coded, np.nan, values)
+    sentinels = outliers.sentinels_of(values)
+    values[values == sentinels] = np.nan
     known = ~np.isnan(values).all(axis=0)
     if not known.any():
         raise InputError("no observed value lies within the bounds")
     values, places = values[:, known], places.of_features(known)
-    given = np.where(np.isnan(values), 0.0, 1.0 if weights is None else weights[:, known])
-    check = Check(values, places, in_own_units, options.seed)
-    shown = ~np.isnan(check.held.training)
+    weights = None if weights is None else weights[:, known]
+    encoding = Encoding.of(values, coded[known], circles[known], options.discrete)
+    check = Check(values, places, encoding, in_own_units, options.seed)
+    features = encoding.forward(values)
 
     # 1. Find the outliers under heavy-tailed noise, with and without evening out skewed features.
-    screened = []
-    for marginals in (Marginals.linear(values), Marginals.unskewing(values)):
-        block = Block.of(marginals.forward(values), given, places)
-        screen = _learn_screen(block, shown, partial(report, "finding outliers"))
-        model = GapModel(known=known, marginals=marginals, screen=screen, bounds=options.bounds)
-        inliers = np.where(screen.scores(block) > 1, 0.0, given)
-        screened.append((model, Block.of(block.values, inliers, places)))
-    check.count_only(screened[0][1].seen | screened[1][1].seen)
+    screened, finding = [], partial(report, "finding outliers")
+    for marginals in _marginals(features, encoding, places):
+        block = standardised(values, weights, places, encoding, marginals)
+        shown = block.weights * check.shown[:, encoding.columns]
+        seen = for_screen(block._replace(weights=shown), encoding)
+        robust = learn_gaussian(seen.values, seen.weights, finding, robust=True)
+        model = GapModel(
+            known=known,
+            encoding=encoding,
+            marginals=marginals,
+            screen=Screen.learned(robust, for_screen(block, encoding)),
+            bounds=options.bounds,
+            sentinels=sentinels[known],
+        )
+        screened.append((model, model.screened(values, weights, places)[0]))
+    inliers = np.any([block.seen for _, block in screened], axis=0)
+    check.inliers = check.held.at_hidden(inliers[:, encoding.firsts])
+    periods = means.periods_of(screened[0][1], options.season) if places.time_axis == 0 else []
 
     # 2. Learn the stages of each from the entries that are shown, and keep the better.
     choosing = partial(report, "choosing the model")
-    tuned = [_tuned(model, block, values, shown, check, choosing) for model, block in screened]
-    best = check.best(tuned, lambda it: it.predicted, _UNSKEWING_MARGIN)
-    held_out = check.comparison(best.predicted, np.where(best.block.seen & shown, values, np.nan))
+    candidates = [select(*each, features, periods, check, choosing) for each in screened]
+    best = check.best(candidates, lambda it: it.predicted, _UNSKEWING_MARGIN)
+    training = np.where(best.block.seen[:, encoding.firsts], check.held.training, np.nan)
+    alternatives = check.alternatives(training, periods)
+    if periods and options.season is None and _cycles_in_doubt(best, alternatives, check):
+        bare = replace(best.model, marginals=replace(best.model.marginals, snap=None, limits=None))
+        without = select(bare, best.block, features, [], check, choosing)
+        best = check.best([without, best], lambda it: it.predicted, MARGIN)
+    uncertainty, coverage = _uncertainty(best, values, check)
 
     # 3. Learn those stages again from all entries.
-    stages = _refitted(best, partial(report, "learning"))
-    return Learned(replace(best.model, stages=stages), held_out, int(check.counted.sum()))
-
-
-class _Tuned(NamedTuple):
-    model: GapModel
-    block: Block  # all the sample's inliers
-    redundancy: float  # so many neighbouring lines count as one in learning the levels
-    predicted: np.ndarray  # without the hidden entries
-
-
-def _learn_screen(block: Block, shown: np.ndarray, tick: Tick) -> Screen:
-    found = learn_gaussian(block.values, block.weights * shown, tick, robust=True)
-    noise = np.maximum(found.noise, outliers.least_noise(block.values))
-    return Screen(gaussian=replace(found, noise=noise))
-
-
-def _tuned(
-    model: GapModel, whole: Block, values: np.ndarray, shown: np.ndarray, check: Check, tick: Tick
-) -> _Tuned:
-    block = Block.of(whole.values, whole.weights * shown, whole.places)
-    axis = block.places.time_axis
-
-    def predict(done: Block, *stages: Stage) -> np.ndarray:
-        tick()
-        return model.in_units(through(stages, done))
-
-    # Neighbouring pixels err together, so a day that shows one corner says little of the rest.
-    levels = learn_gaussian(block.values, block.weights, tick, robust=False)
-    redundancy, measured = 1.0, _redundancy(levels, block)
-    if measured > _REDUNDANT and not (check.in_own_units or axis == 0):
-        prudent = learn_gaussian(
-            block.values, block.weights, tick, robust=False, redundancy=measured, start=levels
-        )
-        levels, redundancy = check.best(
-            [(prudent, measured), (levels, 1.0)],
-            lambda it: predict(block, LowRank(levels=it[0])),
-            _REDUNDANCY_MARGIN,
-        )
-
-    low_rank, near = LowRank(levels=levels, references=references_of(levels, block)), None
-    if low_rank.references is not None:
-        near = local_means(low_rank.references, block.values, block.seen)
-        choices = [replace(low_rank, locality=locality) for locality in _LOCALITIES]
-        low_rank = check.best(choices, lambda it: predict(it.apply(block, near)))
-    done = low_rank.apply(block, near)
-
-    in_time = [(stage,) for stage in _in_time(levels, block, _REVERSIONS, tick)]
-    last = check.best([(), *in_time], lambda it: predict(done, *it))
-    model, done = replace(model, stages=(low_rank, *last)), through(last, done)
-
-    # The commonest value of counts and flags, and each feature's floor and ceiling.
-    sticky = np.sqrt(outliers.least_noise(block.values))
-    snaps = [None, *(width * sticky for width in _SNAP_WIDTHS if sticky.any())]
-    limits = [limits_of(np.where(whole.seen, values, np.nan)), None]
-    settings: dict[str, list[Any]] = {"snap": snaps, "limits": limits}
-    for name, options in settings.items():
-        marginals = [replace(model.marginals, **{name: option}) for option in options]
-        model = check.best(
-            [replace(model, marginals=it) for it in marginals], lambda it: it.in_units(done)
-        )
-    return _Tuned(model, whole, redundancy, model.in_units(done))
-
-
-def _in_time(
-    levels: Gaussian, block: Block, reversions: tuple[float, ...], tick: Tick
-) -> list[Stage]:
-    if block.places.time_axis == 1:
-        return [ResidualsInTime(levels=levels, reversion=each) for each in reversions]
-    if block.places.time_axis == 0:
-        series = np.where(block.seen, block.values, np.nan)
-        changes = random_field.changes_in_time(series, block.places.times)
-        if found := random_field.learn_changes(changes, tick):
-            return [RandomField(changes=found, levels=levels, reversion=it) for it in reversions]
-    return []
-
-
-def _refitted(tuned: _Tuned, tick: Tick) -> tuple[Stage, ...]:
-    block, (low_rank, *last) = tuned.block, tuned.model.stages
-    assert isinstance(low_rank, LowRank)
-    levels = learn_gaussian(
-        block.values,
-        block.weights,
-        tick,
-        robust=False,
-        redundancy=tuned.redundancy,
-        start=low_rank.levels,
+    stages = refitted(best, partial(report, "learning"))
+    return Learned(
+        model=replace(best.model, stages=stages, uncertainty=uncertainty),
+        held_out=check.comparison({"fill": best.predicted} | alternatives),
+        hidden=int(check.is_number.sum()),
+        coverage=coverage,
+        wrong_categories=check.wrong_categories(best.predicted),
     )
-    references = references_of(levels, block) if low_rank.locality else None
-    reversions = tuple(it.reversion for it in last if isinstance(it, RandomField | ResidualsInTime))
-    in_time = _in_time(levels, block, reversions, tick) if reversions else []
-    return replace(low_rank, levels=levels, references=references), *in_time
 
 
-def _redundancy(levels: Gaussian, block: Block) -> float:
-    """The integrated autocorrelation of the residuals from line to line, by batch means."""
-    fitted = levels.complete(block.values, block.weights, levels.mean)
-    residuals = np.where(block.seen, block.values - fitted, 0.0)
-    sums = np.add.reduceat(residuals, np.arange(0, len(residuals), -(-len(residuals) // _BATCHES)))
-    return float((sums**2).sum() / ((residuals**2).sum() or 1.0))
+def _marginals(features: np.ndarray, encoding: Encoding, places: Places) -> list[Marginals]:
+    """Linear ones, and ones for skewed data. Knots would put kinks into series and pictures."""
+    found, plain = [Marginals.linear(features)], encoding.plain[encoding.columns]
+    if places.time_axis != 0 and places.picture is None:
+        return [*found, Marginals.unskewing(features, plain)]
+    bent = Marginals.logarithmic(features, plain)
+    return [*found, bent] if bent.describe() else found
+
+
+def _cycles_in_doubt(chosen: Candidate, alternatives: dict[str, np.ndarray], check: Check) -> bool:
+    """Whether cycles may have done harm: their noise can blur an exact relation between series."""
+    model, simpler = chosen.model, [alternatives["interpolation"]]
+    if model.encoding.plain.all():
+        block = Block.of(chosen.block.values, chosen.done.weights, chosen.done.places)
+        simpler.append(model.in_units(LowRank(levels=model.screen.gaussian).apply(block)))
+    is_small = chosen.block.values.size < _SMALL
+    return is_small or check.error(chosen.predicted) > min(map(check.error, simpler))
+
+
+def _uncertainty(
+    chosen: Candidate, values: np.ndarray, check: Check
+) -> tuple[Uncertainty, float | None]:
+    """From the errors on the hidden numbers. The coverage is that of each half's on the other."""
+    model, done, held = chosen.model, chosen.done, check.held
+    encoding, count = model.encoding, done.values.shape[1]
+    lines, columns = held.lines[check.is_number], held.places[check.is_number]
+    features, at = encoding.firsts[columns], np.zeros(done.values.shape, bool)
+    at[lines, features] = True
+    covariates = model.covariates(done, at)
+    errors = misses = (chosen.block.values - model.centre(done))[at]
+    if (circles := encoding.circles[columns]).any():
+        turns = (values - chosen.predicted)[lines, columns] / np.where(circles > 0, circles, 1)
+        errors = np.where(circles > 0, 2 * np.pi * (turns - np.round(turns)), errors)
+    inliers = chosen.block.seen[at]
+
+    def learned(own: np.ndarray) -> Uncertainty:
+        return Uncertainty.learned(covariates[own], features[own], errors[own], count)
+
+    is_odd, covered = held.groups[check.is_number] % 2 == 1, np.zeros(len(errors), bool)
+    for half in (is_odd, ~is_odd):
+        other = learned(inliers & ~half)
+        low, high = (other.errors(covariates, features, it) for it in (0.05, 0.95))
+        covered |= half & (low <= errors) & (errors <= high)
+    shown = Block.of(chosen.block.values, done.weights, done.places)
+    deviations = model.deviations(shown, done, 0)[at]
+    found = learned(inliers).with_draws(deviations[inliers], features[inliers], misses[inliers])
+    return found, float(covered.mean()) if len(covered) else None

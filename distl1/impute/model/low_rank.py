@@ -1,6 +1,6 @@
 """The rest of a line predicts its gaps: a low-rank Gaussian, about the mean of similar lines."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class LowRank(Stage, kind="low rank"):
     levels: Gaussian
     references: np.ndarray | None = None  # complete lines
     locality: float = 0.0  # how far a line's mean moves to that of its nearest references
+    counts: np.ndarray | None = None  # the observations of each feature that it was learned from
 
     def describe(self) -> str:
         return f"rank {self.levels.loadings.shape[1]}" + ", similar lines" * bool(self.locality)
@@ -31,7 +32,21 @@ class LowRank(Stage, kind="low rank"):
                 near = local_means(self.references, block.values - block.mean, block.seen)
             mean = mean + self.locality * (near - self.levels.mean)
         estimate = self.levels.complete(block.values, block.weights, mean)
+        if block.random is not None:  # Matheron's rule: add the error of filling a simulated line.
+            simulated = self.levels.deviations(len(mean), block.random)
+            estimate += simulated - self.levels.complete(simulated, block.weights, np.zeros(1))
         return block._replace(mean=mean).estimated(estimate)
+
+    def perturbed(self, random: np.random.Generator) -> "LowRank":
+        if self.counts is None:
+            return self
+        levels = self.levels
+        features, k = levels.loadings.shape
+        errors = random.standard_normal((features, k + 2)) / np.sqrt(self.counts + 1.0)[:, None]
+        moves = errors[:, 1:] * np.sqrt(levels.noise)[:, None]
+        noise = levels.noise * np.exp(2**0.5 * errors[:, 0])
+        drawn = Gaussian(levels.mean + moves[:, 0], levels.loadings + moves[:, 1:], noise)
+        return replace(self, levels=drawn)
 
 
 def references_of(levels: Gaussian, block: Block) -> np.ndarray | None:

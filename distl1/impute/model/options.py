@@ -4,11 +4,19 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from distl1.core.bounds import Bounds
+from distl1.core.errors import InputError
 
 
 class Duration(NamedTuple):
     length: float
     unit: Literal["steps", "seconds"]  # seconds need a dated time axis
+
+    def in_steps(self, step_seconds: float | None) -> float:
+        if self.unit == "steps":
+            return self.length
+        if not step_seconds:
+            raise InputError("a length of time needs time stamps: give a number of steps instead")
+        return self.length / step_seconds
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,13 +1,13 @@
 """From a matrix to what fills it: choose which side gives the lines, sample them, and learn."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from distl1.core.errors import InputError
-from distl1.core.geometry import Geometry, TimeAxis
+from distl1.core.geometry import Geometry, Picture
 from distl1.core.panels import OTHER, Counted, Engine, Side, by_length
 from distl1.core.records import Excerpt, Progress, Snapshot
 from distl1.core.sampling import Sample, sample_lines, take_sample
@@ -16,8 +16,9 @@ from distl1.impute.model import blocks
 from distl1.impute.model.blocks import Filler
 from distl1.impute.model.gaussian import BATCH_ENTRIES
 from distl1.impute.model.learning import learn
+from distl1.impute.model.model import Estimate, GapModel
 from distl1.impute.model.options import ModelOptions
-from distl1.impute.model.random_field import usual_step
+from distl1.impute.model.random_field import RandomField, usual_step
 from distl1.impute.model.variational import first_rank
 from distl1.kernels import tasks
 
@@ -26,7 +27,9 @@ _MOST_SERIES = 1024  # up to which time steps are the lines, even as the short s
 _SERIES_PER_STEP = 8  # unless there are too few steps to learn the series' covariance from
 # Up to either of these, lines in different units are the features, even as the long side.
 _MOST_MIXED, _MOST_MIXED_ENTRIES = 4096, 2**20
+_MOST_DOUBTS = 3  # of one kind
 _ENTRY_BYTES = 200  # of the temporaries for each entry of a sample or a block
+_WINDOW_BYTES = 32  # for each entry of a block of several tiles: its margins, blend and result
 _MOMENT_COPIES = 6  # of the lines' and the features' k x k matrices
 
 
@@ -66,23 +69,34 @@ def prepare(
 ) -> Preparation:
     """`side` gives the lines, if that is not to be chosen."""
     time = geometry.time
-    sample, counted, is_mixed = _sample(engine, time, side)
+    sample, counted, is_mixed = _sample(engine, geometry, "rows" if options.circular else side)
     side, shape = sample.side, engine.shape if sample.side == "rows" else engine.shape[::-1]
     step = time and usual_step(time.positions)
     places = blocks.places_of(geometry, side, sample.lines, step)
+    max_gap = options.max_gap and options.max_gap.in_steps(places.step_seconds)
+    kinds = geometry.kinds if side == "rows" else None
     learned = learn(
-        sample.values, sample.weights, places, options, in_own_units=is_mixed, report=report
+        sample.values, sample.weights, places, kinds, options, in_own_units=is_mixed, report=report
     )
+    in_space = any(
+        isinstance(it, RandomField) and it.over == "space" for it in learned.model.stages
+    )
+    cuts = blocks.cuts_of(shape, places.time_axis == 0, places.picture if in_space else None)
     filler = Filler(
         model=learned.model,
         side=side,
         shape=shape,
-        block_lines=blocks.lines_in_a_block(shape[1], places.time_axis == 0),
+        **cuts._asdict(),
         time=time.side if time else None,
         step=step,
+        usual_weight=float(counted.weight.sum() / counted.observed.sum()),
+        max_gap=max_gap,
         repair=options.repair,
     )
-    found, counts = filler.estimate(sample.values, sample.weights, places), counted.observed
+    found, counts = (
+        filler.estimate(sample.values, sample.weights, places, (0.05, 0.95)),
+        counted.observed,
+    )
     unseen = {side: int((counts == 0).sum()), OTHER[side]: int((~learned.model.known).sum())}
     if time:
         unseen[time.side] = 0
@@ -95,6 +109,12 @@ def prepare(
         "model": learned.model.describe(),
         "held_out": learned.held_out or None,
         "held_out_entries": learned.hidden,
+        "held_out_wrong_categories": learned.wrong_categories,
+        "coverage": learned.coverage,
+        "warnings": [
+            (column if side == "rows" else None, text)
+            for column, text in _doubts(learned.model, sample.values, found, places.picture is None)
+        ],
         "error_units": OTHER[side] if is_mixed else None,
     }
     turn = np.asarray if side == "rows" else np.transpose
@@ -105,21 +125,66 @@ def prepare(
         observed=turn(sample.values),
         expected=turn(found.values),
         scores=turn(found.scores),
+        low=turn(found.quantiles[0]),
+        high=turn(found.quantiles[1]),
     )
     return Preparation(filler=filler, facts=facts, excerpt=excerpt)
 
 
-def _sample(
-    engine: Engine, time: TimeAxis | None, given: Side | None
-) -> tuple[Sample, Counted, bool]:
+def _doubts(
+    model: GapModel, values: np.ndarray, found: Estimate, is_table: bool
+) -> Iterator[tuple[int | None, str]]:
+    """What a user should know before trusting the fills, each with its column if it has one."""
+    sentinels = np.empty(0) if model.sentinels is None else model.sentinels
+    for code in np.unique(sentinels[~np.isnan(sentinels)]):
+        yield (
+            None,
+            (
+                f"{code:.10g} looks like a code for a missing value, so the model ignores it. "
+                f"To fill those cells too, give --missing {code:.10g}"
+            ),
+        )
+    columns = np.flatnonzero(model.known)[model.encoding.plain]
+    inliers = np.where(found.scores > 1, np.nan, values)[:, columns]
+    fills = np.where(np.isnan(values), found.values, np.nan)[:, columns]
+    if not is_table:  # One corner of a picture says little of its range.
+        inliers, fills = inliers.reshape(-1, 1), fills.reshape(-1, 1)
+    low, high = np.fmin.reduce(inliers), np.fmax.reduce(inliers)
+    count = (~np.isnan(inliers)).sum(axis=0)
+    beyond = np.fmax(low - np.fmin.reduce(fills), np.fmax.reduce(fills) - high)
+    for at in np.flatnonzero((beyond > high - low) & (high > low) & (count >= 20))[:_MOST_DOUBTS]:
+        yield (
+            int(columns[at]) if is_table else None,
+            (
+                f"some fills lie far outside the observed range, {low[at]:.4g} to {high[at]:.4g}: "
+                "check them, or give --bounds"
+            ),
+        )
+    near_north = np.minimum((inliers <= 10).sum(axis=0), (inliers >= 350).sum(axis=0))
+    is_angle = is_table & (low >= 0) & (high <= 360) & (near_north > np.maximum(count / 200, 2))
+    for at in np.flatnonzero(is_angle & np.isfinite(beyond))[:_MOST_DOUBTS]:
+        yield (
+            int(columns[at]),
+            (
+                "the values look like directions, and a fill between 350 and 10 degrees would go "
+                "through 180: if they are, give --circular with a turn of 360"
+            ),
+        )
+
+
+def _sample(engine: Engine, geometry: Geometry, given: Side | None) -> tuple[Sample, Counted, bool]:
     """A sample of the side that suits as lines, and whether its features are in mixed units."""
+    time = geometry.time
 
     def of(side: Side) -> tuple[Sample, Counted]:
         counted = engine.map(side, tasks.count, None, None)
-        return take_sample(engine, side, counted, _OBSERVATIONS, time), counted
+        picture = geometry.picture if side == "rows" else None
+        return take_sample(engine, side, counted, _OBSERVATIONS, time, picture), counted
 
+    if geometry.groups is not None or {"category", "boolean"} & set(geometry.kinds or ()):
+        given = given or "rows"
     side = given or by_length(engine.shape)[1]
-    if time and time.side != side:
+    if time and time.side != side and not given:
         steps, series = sorted(engine.shape)
         side = time.side if series <= min(_MOST_SERIES, _SERIES_PER_STEP * steps) else side
     sample, counted = of(side)
@@ -136,16 +201,29 @@ def _may_turn(shape: tuple[int, int]) -> bool:
     return max(shape) <= _MOST_MIXED or shape[0] * shape[1] <= _MOST_MIXED_ENTRIES
 
 
-def fill_task_bytes(shape: tuple[int, int], has_time: bool) -> int:
-    """A block's temporaries, and the margins of a panel."""
-    features = max(shape) if _may_turn(shape) else min(shape)
-    window = (
-        has_time
-        * max(min(shape), min(features, _MOST_SERIES))
-        * (blocks.FEWEST_STEPS + 2 * blocks.OVERLAP)
+def fill_task_bytes(shape: tuple[int, int], geometry: Geometry) -> int:
+    """A tile's temporaries, and a block with its margins, for whichever side becomes the lines."""
+    short, long = sorted(shape)
+    needs = [_block_bytes((long, short), False, None)]
+    if time := geometry.time:
+        steps, series = shape if time.side == "rows" else shape[::-1]
+        if series <= max(steps, _MOST_SERIES):
+            needs.append(_block_bytes((steps, series), True, None))
+    if geometry.picture:
+        needs.append(_block_bytes(shape, False, geometry.picture))
+    return max(needs) + 8 * min(BATCH_ENTRIES, short * short * long)
+
+
+def _block_bytes(shape: tuple[int, int], are_steps: bool, picture: Picture | None) -> int:
+    (lines, features), (block_lines, along, across) = (
+        shape,
+        blocks.cuts_of(shape, are_steps, picture),
     )
-    entries = min(max(blocks.BLOCK_ENTRIES, window, features), shape[0] * shape[1])
-    return _ENTRY_BYTES * entries + 8 * min(BATCH_ENTRIES, entries * min(shape))
+    tile = min(along.window, lines) * features
+    if picture and across:
+        tile = tile * min(across.window, picture.width) // picture.width
+    window = min(block_lines + along.window, lines) * features
+    return _ENTRY_BYTES * tile + _WINDOW_BYTES * window * (window > 2 * tile)
 
 
 def learning_bytes(shape: tuple[int, int]) -> int:

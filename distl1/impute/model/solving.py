@@ -43,6 +43,8 @@ class Gaps:
 
 def inverse_of(matrix: sparse.sparray) -> Operator:
     """Factorize a positive definite matrix once, for many right-hand sides."""
+    if not matrix.shape[0]:
+        return np.copy
     lower = sparse.tril(matrix).tocoo()
     if (width := int((lower.row - lower.col).max(initial=0))) > _WIDEST_BAND:
         options = {"SymmetricMode": True}

@@ -20,6 +20,14 @@ class Places(NamedTuple):
     times: np.ndarray = np.empty(0)  # along that axis, in units of the usual step
     groups: np.ndarray | None = None  # of each line
     picture: Picture | None = None  # if the lines are its pixels
+    step_seconds: float | None = None  # the length of the usual step, if the times are dates
+
+    @property
+    def clock(self) -> np.ndarray:
+        """The times, with the groups so far apart that no step of one is near a step of another."""
+        if self.groups is None or self.time_axis != 0:
+            return self.times
+        return self.times + (self.groups - self.groups.min()) * 1e4 * (np.ptp(self.times) + 1)
 
     def of_features(self, features: np.ndarray) -> "Places":
         return self._replace(times=self.times[features]) if self.time_axis == 1 else self
@@ -33,6 +41,10 @@ class Block(NamedTuple):
     places: Places
     mean: np.ndarray  # of each entry, before the rest of its line is taken into account
     completed: np.ndarray  # the values, with the best estimate so far in the gaps
+    # What stages have taken out: an entry is offset + scale * its value here.
+    offset: np.ndarray | float = 0.0
+    scale: np.ndarray | float = 1.0
+    random: np.random.Generator | None = None  # if the stage is to draw the gaps, not estimate them
 
     @classmethod
     def of(cls, values: np.ndarray, weights: np.ndarray, places: Places) -> "Block":
@@ -42,6 +54,15 @@ class Block(NamedTuple):
     @property
     def seen(self) -> np.ndarray:
         return self.weights > 0
+
+    @property
+    def scores(self) -> np.ndarray:
+        """The completed values, with all that was taken out put back."""
+        return self.offset + self.scale * self.completed
+
+    def without(self, offset: np.ndarray, scale: np.ndarray | float = 1.0) -> "Block":
+        rest = Block.of((self.values - offset) / scale, self.weights, self.places)
+        return rest._replace(offset=self.offset + self.scale * offset, scale=self.scale * scale)
 
     def estimated(self, estimate: np.ndarray) -> "Block":
         return self._replace(completed=np.where(self.seen, self.values, estimate))
@@ -117,3 +138,7 @@ class Stage(Stored, ABC):
     @abstractmethod
     def describe(self) -> str:
         """A few words for the summary."""
+
+    def perturbed(self, random: np.random.Generator) -> "Stage":
+        """With parameters drawn from their posterior, where that is wide enough to matter."""
+        return self
