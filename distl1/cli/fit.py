@@ -37,7 +37,7 @@ def command(
     """Factor a matrix, and write U and V to a Zarr store."""
     from distl1.execution.cluster import connect
     from distl1.execution.resources import Resources
-    from distl1.io.inputs.geometry import time_axis
+    from distl1.io.inputs.geometry import geometry_of
     from distl1.io.readers import open_source
     from distl1.lowrank import checks
     from distl1.lowrank.factorize import factorize
@@ -64,9 +64,14 @@ def command(
     ) as client:
         if dry_run:
             resources = Resources.checked(client or False, memory_limit, scratch, min_workers)
-            time = time_axis(settings.time, opened.layout)
+            geometry = geometry_of(opened.layout, settings.time)
+            checks.check_neighbours(settings, opened, geometry.time)
             run = Run(
-                source=opened, settings=settings, resources=resources, time=time, output=output
+                source=opened,
+                settings=settings,
+                resources=resources,
+                geometry=geometry,
+                output=output,
             )
             plan = run.plan()
             typer.echo(json.dumps(plan.as_dict()) if as_json else plan.describe())

@@ -12,7 +12,7 @@ from distl1.core.blocks import PerLine
 class Progress:
     """What a `progress` callback receives."""
 
-    phase: str  # staging, select, start, anneal or sweep; in a fill also learn, fill or write
+    phase: str  # staging, select, start, or a fit's phase; in a fill also learn, fill or write
     iteration: int  # iterations finished
     objective: float | None
     detail: str = ""

@@ -21,6 +21,7 @@ class FitData:
     layout: Layout
     summary: dict[str, Any]  # as `Factorization.summary` gives it
     low_rank: Callable[[np.ndarray, np.ndarray], np.ndarray]  # where rows and columns cross
+    patches: Callable[[Source, np.ndarray, np.ndarray], np.ndarray]  # likewise, if it has any
     open_input: Callable[[], Source]  # fails if the input is gone
 
     @property

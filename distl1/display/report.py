@@ -115,10 +115,10 @@ def _sections(fit: FitData) -> Iterator[str]:
         yield _section("Low rank", note, comparison.draw(fit, None))
     else:
         threshold = summary.threshold_text(fit)
-        note = (
-            f"An outlier is an entry that lies more than {threshold} from the fit. "
-            "Gaps are grey, or pale blue in a greyscale picture."
-        )
+        rule = f"An outlier is an entry that lies more than {threshold} from the fit."
+        if fit.solution.neighbours:
+            rule = "The outliers are the patches and runs that the fit set aside."
+        note = f"{rule} Gaps are grey, or pale blue in a greyscale picture."
         yield _section("Input, low rank and outliers", note, figure)
         yield from _excerpt_sections(sample.excerpt(fit), fit.layout, fit.solution.time)
     if fit.solution.held_out:

@@ -69,7 +69,12 @@ def take(fit: FitData, source: Source | None, rows: np.ndarray, columns: np.ndar
         return Sample(low_rank=low_rank)
     values = _read(source, rows, columns)
     residual = values - low_rank
-    outliers = np.where(abs(residual) <= fit.solution.thresholds(rows, columns), 0, residual)
+    if fit.solution.neighbours:
+        wrong = fit.patches(source, rows, columns)
+    else:
+        wrong = abs(residual) > fit.solution.thresholds(rows, columns)
+    wrong |= np.isin(values, fit.solution.dead_values)
+    outliers = np.where(wrong | np.isnan(residual), residual, 0)
     return Sample(low_rank=low_rank, input=values, outliers=outliers)
 
 
@@ -85,7 +90,11 @@ def excerpt(fit: FitData) -> Excerpt:
     rows, columns = lines
     observed, expected = _read(source, rows, columns), fit.low_rank(rows, columns)
     with np.errstate(divide="ignore", invalid="ignore"):
-        scores = abs(observed - expected) / solution.thresholds(rows, columns)
+        sizes = scores = abs(observed - expected) / solution.thresholds(rows, columns)
+    flagged = np.isin(observed, solution.dead_values)
+    if solution.neighbours and not fit.layout.image_shape:  # Pictures show their own patches.
+        flagged, scores = flagged | fit.patches(source, rows, columns), np.fmin(scores, 1)
+    scores = np.where(flagged, np.fmax(sizes, np.nextafter(1, 2)), scores)
     scores = np.where(outside(observed, solution.bounds), np.inf, np.fmax(scores, 0))
     return Excerpt(rows=rows, columns=columns, observed=observed, expected=expected, scores=scores)
 

@@ -1,4 +1,4 @@
-"""The checks of `rank`, `init` and `time`, which need to know the input."""
+"""The checks of `rank`, `init` and `contiguous`, which need to know the input."""
 
 import hashlib
 from typing import Any
@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from distl1.core.errors import InputError
+from distl1.core.geometry import TimeAxis
 from distl1.core.options.model import Settings
+from distl1.io.inputs.source import Source
 from distl1.lowrank.factors import Factors
 
 
@@ -16,6 +18,20 @@ def check_rank(settings: Settings, shape: tuple[int, int]) -> None:
             f"rank must be from 1 to {min(shape)} for a {shape[0]} x {shape[1]} matrix, "
             f"not {settings.rank}"
         )
+
+
+def check_neighbours(settings: Settings, source: Source, time: TimeAxis | None = None) -> None:
+    if settings.contiguous and source.sparse:
+        raise InputError(
+            "contiguous cannot go with a sparse input, whose entries have hardly any neighbours: "
+            "pass it as a dense array, with NaN in the gaps"
+        )
+    if settings.contiguous and time:
+        steps = np.diff(time.positions)
+        if (steps > 0).any() and (steps < 0).any():
+            raise InputError(
+                f"contiguous needs the steps of time={settings.time!r} in order: sort them"
+            )
 
 
 def checked_start(init: Any, settings: Settings, shape: tuple[int, int]) -> Factors | None:

@@ -34,7 +34,7 @@ class L1PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Ba
         From 1 to min(n_samples, n_features), or "auto" to choose it on held-out entries.
     center
         Whether to fit a robust offset for each feature.
-    method, loss, ridge, max_iter, tol
+    method, loss, contiguous, ridge, max_iter, tol
         As in `distl1.factorize`.
     random_state
         An int, a `RandomState`, or None for NumPy's global one.
@@ -57,7 +57,8 @@ class L1PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Ba
     [1.0, 48.0]
     """
 
-    loss: Loss = "l1"  # for a model that was pickled without one
+    loss: Loss = "l1"  # for a model that was pickled without these
+    contiguous: bool = False
 
     def __init__(
         self,
@@ -70,6 +71,7 @@ class L1PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Ba
         tol: float | None = None,
         random_state: int | np.random.RandomState | None = 0,
         loss: Loss = "l1",
+        contiguous: bool = False,
     ) -> None:
         self.n_components = n_components
         self.center = center
@@ -79,6 +81,7 @@ class L1PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Ba
         self.tol = tol
         self.random_state = random_state
         self.loss = loss
+        self.contiguous = contiguous
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of X, n_samples x n_features. `y` is ignored."""
@@ -93,6 +96,7 @@ class L1PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Ba
                 self.n_components,
                 method=self.method,
                 loss=self.loss,
+                contiguous=self.contiguous,
                 ridge=self.ridge,
                 center="rows" if self.center else None,
                 seed=seed_of(self.random_state),

@@ -71,6 +71,7 @@ def entry_view(what: str, solution: Solution, source: Source, threshold: float |
             if what == "outliers":
                 wrong = abs(residual) > own_units[found.rows] * units[found.columns]
                 wrong |= outside(X.data, solution.bounds)
+                wrong |= np.isin(X.data, solution.dead_values if threshold is None else ())
                 yield Entries(found.rows[wrong], found.columns[wrong], wrong[wrong])
             else:
                 yield found._replace(values=residual.astype(X.dtype)) if what != "input" else found

@@ -155,7 +155,11 @@ class Factorization:
         return self._fold(self.matrix("residual"), labelled)
 
     def outliers(self, threshold: float | None = None, *, labelled: bool = False) -> Any:
-        """True where X was observed and |residual| > `threshold`, or else `outlier_threshold`."""
+        """True where X was observed and |residual| > `threshold`, or else `outlier_threshold`.
+
+        Without a `threshold`, a `contiguous` fit gives the patches that it set aside, and one under
+        the squared loss adds the dead values.
+        """
         return self._fold(self.matrix("outliers", threshold), labelled)
 
     def matrix(self, what: str, threshold: float | None = None) -> "Array":
@@ -341,6 +345,7 @@ def display_data(fit: Factorization) -> FitData:
         layout=fit.layout,
         summary=fit.summary(),
         low_rank=partial(views.low_rank, fit._solution),
+        patches=partial(views.patches, fit._solution),
         open_input=lambda: fit.source,
     )
 

@@ -13,7 +13,7 @@ from distl1.core.options.model import Center, Loss, Method, Scale
 from distl1.core.panels import SIDES
 from distl1.display.watching import Report, check_event, progress_reporter
 from distl1.execution.resources import Resources
-from distl1.io.inputs.geometry import time_axis
+from distl1.io.inputs.geometry import geometry_of
 from distl1.io.readers import open_source
 from distl1.lowrank import checks, methods
 from distl1.lowrank.factorization import Factorization, solution_of
@@ -40,6 +40,7 @@ def factorize(
     bounds: Bounds | None = None,
     nonnegative: bool = False,
     loss: Loss = "l1",
+    contiguous: bool = False,
     variable: str | None = None,
     mask_variable: str | None = None,
     missing: float | str | Sequence[float | str] | None = None,
@@ -83,6 +84,10 @@ def factorize(
         Keep U >= 0 and V >= 0. X may hold negative entries. It cannot go with `center`.
     loss
         "huber" squares residuals within the noise, which is more accurate if that is Gaussian.
+        "squared" finds the outliers and dead values, and ends with least squares on the rest.
+    contiguous
+        Outliers come in patches and runs: along a picture's axes and `time`, or else along both
+        axes. Each is set aside whole, and `outliers` and `repair` use that mask.
     init, seed
         Where to start: (U, V) or an earlier fit. The same seed gives the same result.
     max_iter, tol
@@ -125,6 +130,8 @@ def factorize(
     reporter = progress_reporter(progress)
     source = open_source(X, mask, **read_options)
     checks.check_rank(settings, source.shape)
+    geometry = geometry_of(source.layout, settings.time)
+    checks.check_neighbours(settings, source, geometry.time)
     if isinstance(init, Factorization):
         init = solution_of(init).factors
     start = checks.checked_start(init, settings, source.shape)
@@ -133,7 +140,7 @@ def factorize(
         settings=settings,
         resources=resources,
         start=start,
-        time=time_axis(settings.time, source.layout),
+        geometry=geometry,
         output=output,
         cancel=cancel,
     )
@@ -147,6 +154,8 @@ def factorize(
         run.report = stack.enter_context(reporter)
         solution = run.solution(plan)
     _warn(solution)
+    if run.advice:
+        warn(run.advice)
     return Factorization(run.job, solution, source.layout, source=source, location=output)
 
 

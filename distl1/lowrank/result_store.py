@@ -18,16 +18,18 @@ from distl1.core.scaling import Scaling
 from distl1.io.inputs.layout import Layout
 from distl1.io.inputs.source import Source
 from distl1.lowrank.factors import CENTERED, Factors
+from distl1.lowrank.noise import Noise
 from distl1.lowrank.solution import Solution, Trial
 from distl1.storage import locations
 from distl1.storage.chunked import METADATA_FILE, CheckedArray, checksums
 from distl1.storage.layout import read_layout, write_layout
 
-VERSION = 3
+VERSION = 4
 _HEADER = "distl1_result"
 _CHUNK_ENTRIES, _CHUNK_LINES = 2**20, 2**15
 _CHUNKS_PER_TASK = 4
 _SCALARS = {"objective": float, "converged": bool, "ridge": float, "outlier_threshold": float}
+_WHOLE = ("scales", "row_noise", "column_noise")  # They are read at once, even on a lazy side.
 _FACTOR = {"rows": "U", "columns": "V"}
 _DIMENSIONS = {
     "history": ("iteration",),
@@ -96,7 +98,7 @@ def write_result(
     side, size = solution.lazy_side, _chunk_lines(solution.factors.rank)
     count, sums = len(solution.counts(side)) if side else 0, dict[str, list[int]]()
     for name, (dimensions, values) in _arrays(solution.loaded(slice(0))).items():
-        is_lazy = side is not None and dimensions[0] == side[:-1]
+        is_lazy = side is not None and dimensions[0] == side[:-1] and name not in _WHOLE
         shape = (count, *values.shape[1:]) if is_lazy else values.shape
         array = group.create_array(
             name,
@@ -131,6 +133,7 @@ def write_result(
         scale=solution.scaling and solution.scaling.side,
         time=solution.time,
         held_out=solution.held_out,
+        noise=solution.noise and solution.noise.to_json(),
         **{name: kind(getattr(solution, name)) for name, kind in _SCALARS.items()},
     )
 
@@ -145,7 +148,7 @@ def _copy_lines(location: str, solution: Solution, lines: slice) -> dict[str, li
 
     store, sums = locations.zarr_store(location, read_only=False), {}
     for name, (dimensions, values) in _arrays(solution.loaded(lines)).items():
-        if f"{dimensions[0]}s" == solution.lazy_side:
+        if f"{dimensions[0]}s" == solution.lazy_side and name not in _WHOLE:
             zarr.open_array(store, path=name, mode="r+", zarr_format=3)[lines] = values
             sums[name] = checksums(values, _chunk_lines(solution.factors.rank))
     return sums
@@ -167,7 +170,7 @@ def read_result(location: str) -> tuple[Solution, Layout]:
     lazy = {
         name: array
         for name, array in stored.items()
-        if is_lazy and name != "scales" and array.array.metadata.dimension_names[0] == long[:-1]
+        if is_lazy and name not in _WHOLE and array.array.metadata.dimension_names[0] == long[:-1]
     }
     arrays: dict[str, Any] = {name: it.whole() for name, it in stored.items() if name not in lazy}
     arrays |= {name: LazyLines((count,), _chunk_lines(rank), it.chunk) for name, it in lazy.items()}
@@ -189,6 +192,7 @@ def read_result(location: str) -> tuple[Solution, Layout]:
         scaling=Scaling(side=scaled, units=arrays["scales"]) if scaled else None,
         time=header.get("time"),
         bounds=settings.bounds,
+        noise=Noise.from_json(header["noise"], arrays) if header.get("noise") else None,
         held_out=header.get("held_out", {}),
         phases=tuple(header["phase_names"][code] for code in arrays["phase"]),
         rank_curve=tuple(Trial(*trial) for trial in zip(*curve, strict=True)),
@@ -224,6 +228,8 @@ def _arrays(solution: Solution) -> dict[str, tuple[tuple[str, ...], np.ndarray]]
         arrays[_offset_name(side, factors.centered)] = (side[:-1],), offset
     if solution.scaling:
         arrays["scales"] = (solution.scaling.side[:-1],), solution.scaling.units
+    for name, scales in solution.noise.arrays.items() if solution.noise else ():
+        arrays[name] = (name.removesuffix("_noise"),), scales
     for field in fields(Trial) if solution.rank_curve else ():
         values = np.array([getattr(trial, field.name) for trial in solution.rank_curve], field.type)
         arrays[f"trial_{field.name}"] = ("trial",), values

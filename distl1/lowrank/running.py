@@ -4,12 +4,14 @@ import threading
 from collections.abc import Callable, Generator
 from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from distl1.core.blocks import is_small
 from distl1.core.errors import Cancelled, InputError
-from distl1.core.geometry import TimeAxis
+from distl1.core.geometry import Geometry
 from distl1.core.options.model import Settings
+from distl1.core.panels import by_length
 from distl1.core.records import Progress, Snapshot
 from distl1.execution import open_engine
 from distl1.execution.block_engine import BlockRunner
@@ -18,16 +20,20 @@ from distl1.execution.engine import PanelEngine
 from distl1.execution.plan import Plan
 from distl1.execution.resources import Resources
 from distl1.io.inputs.source import Source
-from distl1.lowrank import methods
+from distl1.lowrank import methods, views
 from distl1.lowrank.factors import Factors
+from distl1.lowrank.folding import Folding, read_lines
 from distl1.lowrank.long_factor import open_blocks
 from distl1.lowrank.methods import passes
+from distl1.lowrank.methods.outliers import signs
+from distl1.lowrank.noise import Neighbours
 from distl1.lowrank.output import Output
 from distl1.lowrank.planning import plan_fit
 from distl1.lowrank.result_store import METADATA_FILE, Job, read_result
 from distl1.lowrank.solution import Solution
 from distl1.storage import locations
 
+_STRIPS, _STRIP_ENTRIES = 4, 2**16
 _OF_BLOCKS = "blocks-"  # before a fingerprint that a census took
 
 
@@ -39,11 +45,12 @@ class Run:
     settings: Settings
     resources: Resources
     start: Factors | None = None
-    time: TimeAxis | None = None
+    geometry: Geometry = field(default_factory=Geometry)
     output: str | None = None
     cancel: threading.Event | None = None
     report: Callable[[Progress], Any] | None = None
     store: Output | None = None
+    advice: str | None = None  # on patches, once the fit is done
     job: Job = field(init=False)
 
     def __post_init__(self) -> None:
@@ -78,12 +85,14 @@ class Run:
 
     @property
     def _may_pass(self) -> bool:
-        if self.start is not None or self.source.sparse:
+        if self.start is not None or self.source.sparse or self.settings.learns_mixture:
             return False
-        return passes.suit(self.source.shape, self.settings, self.time)
+        return passes.suit(self.source.shape, self.settings, self.geometry.time)
 
     def _plan_whole(self) -> Plan:
-        return plan_fit(self.resources, self.source, self.settings, self.output, self.cancel)
+        source, settings = self.source, self.settings
+        neighbours = Neighbours.of(self.geometry, source.shape) if settings.contiguous else None
+        return plan_fit(self.resources, source, settings, neighbours, self.output, self.cancel)
 
     def _plan_passes(self) -> Plan:
         source, settings, resources = self.source, self.settings, self.resources
@@ -118,8 +127,11 @@ class Run:
             if isinstance(earlier, Solution):
                 return earlier
             solution = self._run(
-                methods.solve(engine, self.settings, self.start, earlier, self.time)
+                methods.solve(
+                    engine, self.settings, self.start, earlier, self.geometry, Folding(engine, plan)
+                )
             )
+            self._look_for_patches(engine, solution)
             if self.store:
                 self.store.finish(solution, self.source.layout)
             return solution
@@ -137,9 +149,12 @@ class Run:
             if isinstance(earlier, Solution):
                 return earlier
             blocks.keep(earlier)
-            iterations = passes.solve_in_passes(blocks, census, self.settings, earlier, self.time)
+            iterations = passes.solve_in_passes(
+                blocks, census, self.settings, earlier, self.geometry.time
+            )
             if not isinstance(found := self._run(iterations, blocks), Solution):
                 return found
+            self._look_for_patches(engine, found)
             if self.store and self.output:
                 is_shared = engine.all_see(locations.join(self.output, METADATA_FILE))
                 each = blocks.on_workers if is_shared else blocks.each
@@ -151,6 +166,33 @@ class Run:
                 return found.loaded()
             blocks.holds_result = True
             return found
+
+    def _look_for_patches(self, engine: PanelEngine, solution: Solution) -> None:
+        """In the components, and in the outliers of a few strips of the long side."""
+        settings, shape = self.settings, self.source.shape
+        if settings.contiguous or settings.method != "robust" or engine.sparse:
+            return
+        remedy = "if things come and go, or sensors stick, pass contiguous=True"
+        # Non-negative parts are meant to be local.
+        has_components = not (settings.nonnegative or solution.lazy_side)
+        if has_components and (index := signs.patch_component(solution.factors)) is not None:
+            self.advice = f"component {index + 1} looks like a patch of outliers: {remedy}"
+            return
+        side, size = by_length(shape)[1], max(_STRIP_ENTRIES // min(shape), 1)
+        count = min(_STRIPS, max(max(shape) // size, 1))
+        middles = ((2 * i + 1) * max(shape) // (2 * count) for i in range(count))
+        strips = [
+            slice(max(at - size // 2, 0), min(at + size // 2 + 1, max(shape))) for at in middles
+        ]
+        flags = []
+        for lines, values in zip(
+            strips, engine.gather(partial(read_lines, side), strips), strict=True
+        ):
+            at = (lines, slice(None)) if side == "rows" else (slice(None), lines)
+            residuals = (values if side == "rows" else values.T) - views.low_rank(solution, *at)
+            flags.append(abs(residuals) > solution.thresholds(*at))
+        if signs.lie_in_runs(flags):
+            self.advice = f"the outliers lie in patches or runs: {remedy}"
 
     def _identify(self, fingerprint: str) -> Solution | Snapshot | None:
         """Give the job its data's fingerprint, and return what it has left in the output."""

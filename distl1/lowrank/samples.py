@@ -16,7 +16,8 @@ from distl1.io.readers.sparse import is_sparse
 from distl1.io.readers.tables.reindexing import reindexed
 from distl1.kernels import tasks
 from distl1.legacy.array_readings import open_as_fitted
-from distl1.lowrank import methods
+from distl1.lowrank import checks, methods
+from distl1.lowrank.folding import Folding
 from distl1.lowrank.planning import plan_fit
 from distl1.lowrank.solution import Solution
 
@@ -24,10 +25,10 @@ from distl1.lowrank.solution import Solution
 def project(
     source: Source, settings: Settings, solution: Solution, resources: Resources
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    with open_engine(
-        source, plan_fit(resources, source, settings), client=resources.client
-    ) as engine:
-        coefficients, offsets = methods.project(engine, solution, settings)
+    checks.check_neighbours(settings, source)
+    plan = plan_fit(resources, source, settings, solution.neighbours)
+    with open_engine(source, plan, client=resources.client) as engine:
+        coefficients, offsets = methods.project(engine, solution, settings, Folding(engine, plan))
         if not coefficients.any(axis=1).all():  # Only then is it worth another pass to count.
             counts = engine.map("columns", tasks.count, None, None).observed
             if empty := int((counts == 0).sum()):

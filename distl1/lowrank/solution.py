@@ -14,6 +14,7 @@ from distl1.core.panels import SIDES, Side
 from distl1.core.scaling import Scaling
 from distl1.legacy.solutions import upgraded
 from distl1.lowrank.factors import Factors, Lines
+from distl1.lowrank.noise import Neighbours, Noise
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,16 @@ class Solution:
     bounds: Bounds | None = None
     rank_curve: tuple[Trial, ...] = ()
     held_out: dict[str, float] = field(default_factory=dict)  # errors of the fit and of baselines
+    noise: Noise | None = None  # with `contiguous` or the squared loss
+
+    @property
+    def neighbours(self) -> Neighbours | None:
+        return self.noise.neighbours if self.noise else None
+
+    @property
+    def dead_values(self) -> tuple[float, ...]:
+        """Those that are more likely dead than true, even where they meet the fit."""
+        return tuple(value for value, odds in self.noise.law.dead if odds < 1) if self.noise else ()
 
     def counts(self, side: Side) -> PerLine:
         return self.row_counts if side == "rows" else self.column_counts

@@ -6,10 +6,10 @@ import numpy as np
 
 from distl1.core.bounds import Bounds, clipped, outside
 from distl1.core.errors import InputError, JobError
-from distl1.core.panels import SIDES, Side
+from distl1.core.panels import OTHER, SIDES, Panel, Side
 from distl1.execution.limits import current_worker
 from distl1.io.inputs.layout import Layout
-from distl1.io.inputs.source import block_shape
+from distl1.io.inputs.source import Source, block_shape
 from distl1.lowrank.factors import Lines
 from distl1.lowrank.solution import Solution
 
@@ -71,11 +71,15 @@ def lazy_view(
             units = da.from_array(solution.scaling.units, units.chunks, name=False)
         arguments += [factor, f"{index}k", units, index]
     dtype = np.dtype(bool) if what == "outliers" else dtype
+    is_judged = X is not None and what in ("outliers", "repair") and threshold is None
+    patches = _lazy_patches(solution, X) if is_judged and solution.neighbours else None
     return da.blockwise(
         _tile,
         "ij",
         *arguments,
         *(X, None if X is None else "ij"),
+        *(patches, None if patches is None else "ij"),
+        dead=solution.dead_values if is_judged else (),
         what=what,
         threshold=solution.outlier_threshold if threshold is None else threshold,
         bounds=solution.bounds,
@@ -83,6 +87,83 @@ def lazy_view(
         concatenate=True,
         meta=np.empty((0, 0), dtype),
         token=what,
+    )
+
+
+def _patches_of(
+    solution: Solution, block: np.ndarray, start: int, margins: tuple[int, int]
+) -> np.ndarray:
+    """The mask of one of the `outliers.blocks`. Both are rows x columns, as in X."""
+    from distl1.lowrank.methods import outliers  # It imports Numba, which other views never need.
+
+    noise, scaling = solution.noise, solution.scaling
+    assert noise and noise.neighbours
+    side = noise.neighbours.side
+    values = block if side == "rows" else block.T
+    found = []
+    for it, lines in ((side, slice(start, start + len(values))), (OTHER[side], slice(None))):
+        units = solution.units(it)[lines] if scaling else np.ones(len(noise.scales[it][lines]))
+        factor = np.ascontiguousarray(solution.factors[it][:, lines] / units)
+        found.append(outliers.Lines(factor, noise.scales[it][lines], units))
+    mask = outliers.patches_in(Panel(side, start, values, None, margins), found[0], found[1], noise)
+    return mask if side == "rows" else mask.T
+
+
+def patches(
+    solution: Solution, source: Source, rows: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """The mask where some rows and columns cross, without Dask."""
+    from distl1.lowrank.methods import outliers
+
+    assert solution.neighbours
+    is_rows = solution.neighbours.side == "rows"
+    edges, margin = outliers.blocks(source.shape, solution.neighbours)
+    lines, places = (rows, columns) if is_rows else (columns, rows)
+    found, blocks = np.empty((len(lines), len(places)), bool), np.digitize(lines, edges) - 1
+    for block in np.unique(blocks):
+        first, last = edges[block : block + 2]
+        read = slice(max(first - margin, 0), min(last + margin, edges[-1]))
+        values = source.read(*((read, slice(None)) if is_rows else (slice(None), read)))[0]
+        mask = _patches_of(solution, values, read.start, (first - read.start, read.stop - last))
+        inside = np.ix_(lines[blocks == block] - first, places)
+        found[blocks == block] = (mask if is_rows else mask.T)[inside]
+    return found if is_rows else found.T
+
+
+def _lazy_patches(solution: Solution, X: Any) -> "Array":
+    """Judged again in the blocks in which the fit judged them, and then chunked like X."""
+    import dask.array as da
+    from dask.delayed import delayed
+
+    from distl1.lowrank.methods import outliers
+
+    assert solution.neighbours
+    axis = SIDES.index(solution.neighbours.side)
+    edges, margin = outliers.blocks(X.shape, solution.neighbours)
+    blocks = X.rechunk({axis: tuple(np.diff(edges).tolist()), 1 - axis: -1})
+    wide = (
+        da.overlap.overlap(blocks, {axis: margin}, "none", allow_rechunk=False)
+        if margin
+        else blocks
+    )
+    return da.map_blocks(
+        _patches_tile,
+        wide,
+        delayed(solution, traverse=False),
+        axis=axis,
+        margin=margin,
+        chunks=blocks.chunks,
+        meta=np.empty((0, 0), bool),
+    ).rechunk(X.chunks)
+
+
+def _patches_tile(
+    block: np.ndarray, solution: Solution, axis: int, margin: int, block_info: Any = None
+) -> np.ndarray:
+    start, stop = block_info[None]["array-location"][axis]
+    before = min(margin, start)
+    return _patches_of(
+        solution, block, start - before, (before, block.shape[axis] - before - stop + start)
     )
 
 
@@ -125,6 +206,8 @@ def _tile(
     V: np.ndarray,
     column_units: np.ndarray,
     X: np.ndarray,
+    patches: np.ndarray | None,
+    dead: tuple[float, ...],
     what: str,
     threshold: float,
     bounds: Bounds | None,
@@ -132,8 +215,11 @@ def _tile(
 ) -> np.ndarray:
     tile = clipped(U @ V.T, bounds, result_type)
     if what in ("outliers", "repair"):
-        wrong = np.abs(X - tile) > threshold * row_units[:, None] * column_units
-        wrong |= outside(X, bounds)
+        wrong = outside(X, bounds) | np.isin(X, dead)
+        if patches is None:
+            wrong |= np.abs(X - tile) > threshold * row_units[:, None] * column_units
+        else:
+            wrong |= patches
     if what == "outliers":
         return wrong
     if what == "residual":

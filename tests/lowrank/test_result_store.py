@@ -25,7 +25,7 @@ def test_a_result_round_trips_and_opens_in_plain_zarr_and_xarray(X, out):
     assert_same_fit(loaded, fit)
     assert loaded.settings == fit.settings
     header = group.attrs["distl1_result"]
-    assert (header["version"], header["complete"], header["settings"]["seed"]) == (3, True, 3)
+    assert (header["version"], header["complete"], header["settings"]["seed"]) == (4, True, 3)
     for name in ("U", "V", "offset", "history"):
         np.testing.assert_equal(group[name][...], getattr(fit, name))
         np.testing.assert_equal(dataset[name].values, getattr(fit, name))

@@ -13,7 +13,7 @@ Rank = int | Literal["auto"]
 Method = Literal["robust", "l1", "dc"]
 Center = Literal["rows", "columns", "both", "auto"]
 Scale = Literal["rows", "columns", "auto"]
-Loss = Literal["l1", "huber"]
+Loss = Literal["l1", "huber", "squared"]
 
 
 def _rank(value: Any) -> Rank:
@@ -55,7 +55,16 @@ class Settings(Options):
         metavar="LOW HIGH",
     )
     nonnegative: bool = option("Keep every entry of U and V at zero or above.", False)
-    loss: Loss = option("With huber, residuals within the noise count squared.", "l1")
+    loss: Loss = option(
+        "With huber, residuals within the noise count squared; with squared, all but outliers.",
+        "l1",
+    )
+    contiguous: bool = option("Outliers come in patches and runs, and are set aside whole.", False)
+
+    @property
+    def learns_mixture(self) -> bool:
+        """Whether the fit learns the law of its noise and of its outliers."""
+        return self.contiguous or self.loss == "squared"
 
     def __post_init__(self) -> None:
         if self.nonnegative and self.center:
@@ -65,6 +74,12 @@ class Settings(Options):
             )
         if self.nonnegative and self.bounds and (self.bounds[1] or 0) < 0:
             raise InputError("nonnegative cannot go with bounds below zero")
+        if self.learns_mixture and self.method != "robust":
+            name = "contiguous" if self.contiguous else "loss='squared'"
+            raise InputError(
+                f"{name} cannot go with method={self.method!r}, which sets no outliers aside: "
+                "use 'robust'"
+            )
         if self.loss == "huber" and self.method == "dc":
             raise InputError(
                 "loss='huber' cannot go with method='dc', whose weighted medians minimise L1: "

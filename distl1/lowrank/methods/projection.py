@@ -1,5 +1,6 @@
 """Regression of single lines on a finished factor: new columns, and thin time steps."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,13 +10,15 @@ from distl1.core.alignment import contiguous
 from distl1.core.geometry import TimeAxis
 from distl1.core.options.model import Settings
 from distl1.core.panels import Engine, Panel, pieces
-from distl1.core.scaling import scaled
+from distl1.core.scaling import measure_units, scaled
 from distl1.kernels import tasks
 from distl1.lowrank.factors import Factors, interpolate_steps
 from distl1.lowrank.methods.fitting import method_for
+from distl1.lowrank.methods.outliers import Blocks, refined
 from distl1.lowrank.methods.prior import Prior, line_distribution
 from distl1.lowrank.methods.problem import OUTLIER_SIGMAS, Problem
 from distl1.lowrank.methods.regression import regress
+from distl1.lowrank.methods.survey import survey
 from distl1.lowrank.solution import Solution
 
 _EPS_STEPS = np.geomspace(1, 1e-12, 64)
@@ -24,9 +27,27 @@ _THIN = 2  # observations for each coefficient, up to which a time step counts a
 
 
 def project(
-    engine: Engine, solution: Solution, settings: Settings
+    engine: Engine, solution: Solution, settings: Settings, blocks: Blocks | None = None
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """One row of coefficients on U for each column, and its offset if columns are centred."""
+    found = _regressed(engine, solution, settings)
+    if solution.noise and blocks and found.columns[found.free("columns")].any():
+        scaling = solution.scaling
+        if scaling and scaling.side == "columns":
+            scaling = measure_units(engine, "columns")
+        problem = Problem(
+            engine=engine,
+            survey=survey(scaled(engine, scaling)),
+            method=method_for(replace(settings, max_iter=None)),
+            rank=found.rank,
+            ridge=solution.ridge,
+            scaling=scaling,
+        )
+        found = refined(problem, blocks, settings.loss, solution, found)
+    return contiguous(found.V), found.offsets.get("columns")
+
+
+def _regressed(engine: Engine, solution: Solution, settings: Settings) -> Factors:
     factors, scaling = solution.factors, solution.scaling
     noise, method = solution.outlier_threshold / OUTLIER_SIGMAS, method_for(settings)
     loss = method.loss
@@ -49,8 +70,7 @@ def project(
     eps_steps = (max(size, noise) or 1.0) * _EPS_STEPS
     options = free, ridge, prior, noise, eps_steps, _SWEEPS, method.lowest, loss
     found = engine.map("columns", _regress_observed, own, factors.rows, *options).coefficients
-    offsets = found[factors.offset_index("columns")] if "columns" in factors.centered else None
-    return contiguous(found[:k].T), offsets
+    return solution.factors.scaled("rows", solution.known("rows")).with_side("columns", found)
 
 
 def _regress_observed(
