@@ -7,20 +7,23 @@ from distl1.lowrank.factors import Factors
 
 _RUN = 8  # entries in a row, which scattered outliers hardly ever make
 _LEAST_SHARE = 0.002  # of the entries, in runs
-_MOSTLY = 0.5
+_LEAST_FLAGGED = 0.2  # and of the flagged ones
+_MINORITY = 0.5
 _HIGH = 0.3  # of a component's peak
 _CONCENTRATED = 0.9  # of its energy is in the high lines
 
 
 def lie_in_runs(strips: list[np.ndarray]) -> bool:
-    """Whether most of the flagged entries in these parts of a matrix do, along either axis."""
+    """Whether many of the flagged entries in these parts of a matrix do, along either axis."""
     flagged = in_runs = 0
     for flags in strips:
         # A line that is wrong throughout is a wild line, which the plain fit copes with.
         flags = flags & (flags.mean(axis=0) < 0.9) & (flags.mean(axis=1) < 0.9)[:, None]
         flagged += int(flags.sum())
         in_runs += int((_in_runs(flags) | _in_runs(flags.T).T).sum())
-    return in_runs > max(_MOSTLY * flagged, _LEAST_SHARE * sum(it.size for it in strips), 4 * _RUN)
+    return in_runs > max(
+        _LEAST_FLAGGED * flagged, _LEAST_SHARE * sum(it.size for it in strips), 4 * _RUN
+    )
 
 
 def _in_runs(flags: np.ndarray) -> np.ndarray:
@@ -48,5 +51,7 @@ def _high_lines(component: np.ndarray) -> np.ndarray:
     """None of them, unless they are a minority that holds nearly all of the component."""
     sizes = abs(component) / (abs(component).max() or 1)
     high = sizes > _HIGH
-    is_local = high.mean() < _MOSTLY and sizes[high] @ sizes[high] > _CONCENTRATED * (sizes @ sizes)
+    is_local = high.mean() < _MINORITY and sizes[high] @ sizes[high] > _CONCENTRATED * (
+        sizes @ sizes
+    )
     return high & is_local
