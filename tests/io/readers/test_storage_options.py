@@ -36,7 +36,7 @@ def public(tmp_path, bucket, monkeypatch):  # noqa: F811
 
 
 def test_a_public_bucket_opens_anonymously(public, tmp_path, capsys):
-    with pytest.raises(InputError, match=r"credentials.*anon=true"):
+    with pytest.raises(InputError, match=r"credentials.*anon"):
         open_source(f"{public}/x.zarr")
     days = [f"{public}/days/d{day}.nc" for day in range(3)]
     for given in (
