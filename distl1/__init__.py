@@ -8,10 +8,12 @@ from distl1.core.errors import Cancelled, ConvergenceWarning, InputError, InputW
 
 if TYPE_CHECKING:
     from distl1.impute.fill import fill
+    from distl1.impute.fill_model import FillModel, learn_fill
     from distl1.impute.imputer import L1Imputer as L1Imputer
     from distl1.io.readers import open_source as read
+    from distl1.loading import load
     from distl1.lowrank.estimator import L1PCA as L1PCA
-    from distl1.lowrank.factorization import Factorization, load
+    from distl1.lowrank.factorization import Factorization
     from distl1.lowrank.factorize import factorize
 
 legacy.keep_old_module_names()
@@ -21,11 +23,13 @@ __all__ = [
     "Cancelled",
     "ConvergenceWarning",
     "Factorization",
+    "FillModel",
     "InputError",
     "InputWarning",
     "JobError",
     "factorize",
     "fill",
+    "learn_fill",
     "load",
     "read",
 ]
@@ -33,11 +37,13 @@ __all__ = [
 # Imported on first use: the command line and each worker need only part of the package.
 _LAZY = {
     "Factorization": ("lowrank.factorization", "Factorization"),
+    "FillModel": ("impute.fill_model", "FillModel"),
     "L1PCA": ("lowrank.estimator", "L1PCA"),
     "L1Imputer": ("impute.imputer", "L1Imputer"),
     "fill": ("impute.fill", "fill"),
     "factorize": ("lowrank.factorize", "factorize"),
-    "load": ("lowrank.factorization", "load"),
+    "learn_fill": ("impute.fill_model", "learn_fill"),
+    "load": ("loading", "load"),
     "read": ("io.readers", "open_source"),
 }
 

@@ -8,7 +8,16 @@ from distl1.cli import info, shared
 from distl1.cli.flags import Given, fill_flags, flags_of, with_flags
 from distl1.cli.signals import stop_requested
 from distl1.core.options import ReadOptions
-from distl1.core.options.filling import FillOptions
+
+Model = Annotated[str | None, Option(help="Fill with this saved model, and learn none.")]
+SaveModel = Annotated[str | None, Option(help="Keep the model in this Zarr store.")]
+Interval = Annotated[
+    tuple[float, str, str] | None,
+    Option(metavar="LEVEL LOW HIGH", help="Also write the ends of an interval, such as of 0.9."),
+]
+Draw = Annotated[
+    int | None, Option(metavar="SEED", help="Fill with a random draw, for multiple imputation.")
+]
 
 
 @with_flags(options=fill_flags(), reading=flags_of(ReadOptions))
@@ -23,6 +32,10 @@ def command(
         ),
     ],
     options: Given,
+    model: Model = None,
+    save_model: SaveModel = None,
+    interval: Interval = None,
+    draw: Draw = None,
     report: Annotated[
         str | None, Option(help="An HTML file for the held-out check and the flagged cells.")
     ] = None,
@@ -44,14 +57,18 @@ def command(
     """Fill the gaps of a table, of series or of pictures, and write them back as they came."""
     from distl1.execution.cluster import connect
     from distl1.execution.resources import Resources
-    from distl1.impute.job import Wanted
-    from distl1.impute.variables import VariablesJob, open_to_fill
+    from distl1.impute.calls import opened, requested
+    from distl1.impute.learned import kept_options
+    from distl1.impute.variables import VariablesJob
 
-    checked = FillOptions.checked(options)
+    asked: Given = {"model": model, "save_model": save_model, "interval": interval, "draw": draw}
+    chosen, wanted = requested(options, output, **asked)
     job = VariablesJob(  # It refuses what it can before a cluster takes seconds to start.
-        open_to_fill(source, mask, output, file_format, checked.bounds, **reading),
-        checked,
-        [Wanted(output)],
+        opened(source, mask, chosen, wanted, file_format, reading),
+        chosen,
+        wanted,
+        reading=kept_options(reading),
+        save_model=save_model,
         report=report,
         format=file_format,
         resume=resume,

@@ -72,7 +72,9 @@ def show(job: dict[str, Any], as_json: bool) -> None:
     request = {name: job["request"].get(name) for name in ("source", "rank", "output")}
     progress = {name: job[name] for name in ("phase", "iteration", "objective", "error")}
     brief = {"id": job["id"], "state": job["state"], **request, **progress}
-    brief |= {name: (job["summary"] or {}).get(name) for name in ("held_out", "error_units")}
+    brief |= {
+        name: (job["summary"] or {}).get(name) for name in ("held_out", "error_units", "coverage")
+    }
     if job["cancel_requested"] and job["state"] == "running":
         brief["state"] = "running, asked to stop"
     brief["warnings"] = "; ".join(job["warnings"]) or None

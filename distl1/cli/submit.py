@@ -5,18 +5,44 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from distl1.cli import jobs, shared
-from distl1.cli.flags import Given, flags_of, with_flags
+from distl1.cli import fill, jobs, shared
+from distl1.cli.flags import Given, fill_flags, flags_of, with_flags
+from distl1.core.errors import InputError
 from distl1.core.options import ReadOptions, Settings
+from distl1.core.options.filling import FillOptions
 from distl1.service.client import Client
 
 
-@with_flags(model=flags_of(Settings), reading=[o for o in flags_of(ReadOptions) if not o.secret])
+def _spare_the_rank(context: typer.Context, is_fill: bool) -> bool:
+    if is_fill:
+        context.default_map = {"rank": "auto"}
+    return is_fill
+
+
+@with_flags(
+    settings=flags_of(Settings),
+    filling=[option for option in fill_flags() if option.name not in Settings.definitions()],
+    reading=[option for option in flags_of(ReadOptions) if not option.secret],
+)
 def command(
     *,
     source: Annotated[str, typer.Argument(help="The input, relative to the service's root.")],
-    model: Given,
+    settings: Given,
     output: Annotated[str, Option("--output", "-o", help="The result, relative to the root.")],
+    is_fill: Annotated[
+        bool,
+        Option(
+            "--fill",
+            callback=_spare_the_rank,
+            is_eager=True,
+            help="Submit a fill, which takes no --rank, and the flags from here to --draw.",
+        ),
+    ] = False,
+    filling: Given,
+    model: fill.Model = None,
+    save_model: fill.SaveModel = None,
+    interval: fill.Interval = None,
+    draw: fill.Draw = None,
     wait: jobs.Wait = False,
     idempotency_key: Annotated[
         str | None, Option(help="Sent again with the same key, it makes no second job.")
@@ -29,12 +55,22 @@ def command(
     mask: shared.Mask = None,
     reading: Given,
 ) -> None:
-    """Submit a fit to a running service, and print its id."""
-    request = {"source": source, "output": output, "mask": mask, **model, **reading}
+    """Submit a fit or a fill to a running service, and print its id."""
+    asked = {"model": model, "save_model": save_model, "interval": interval, "draw": draw}
+    of_a_fill = FillOptions.checked(filling).given()
+    of_a_fill |= {name: value for name, value in asked.items() if value is not None}
+    if is_fill and settings["rank"] == "auto":
+        del settings["rank"]
+    wrong = settings.keys() - FillOptions.definitions().keys() if is_fill else of_a_fill
+    for name in wrong:
+        problem = "is for a fit, and cannot go with" if is_fill else "needs"
+        raise InputError(f"--{name.replace('_', '-')} {problem} --fill")
+    request = {"source": source, "output": output, "mask": mask, **settings, **of_a_fill, **reading}
     if min_workers:
         request["min_workers"] = min_workers
+    request |= {"resume": resume, "overwrite": overwrite}
     client = Client(url)
-    job = client.submit(request | {"resume": resume, "overwrite": overwrite}, idempotency_key)
+    job = client.submit(request, idempotency_key, "jobs/fill" if is_fill else "jobs")
     if wait:
         job = jobs.follow(client, job["id"])
     if wait or as_json:

@@ -60,6 +60,11 @@ def draw_series(excerpt: Excerpt, layout: Layout, time: Side | None) -> canvas.F
         wrong, gap = scores[line, window] > 1, gaps[line, window]
         if time:
             axes.plot(at, np.where(gap | wrong, model, values), color="0.75", linewidth=0.8)
+        if excerpt.low is not None and excerpt.high is not None:
+            ends = [turn(end)[line, window] for end in (excerpt.low, excerpt.high)]
+            _draw_band(
+                axes, at, np.where(gap, ends, np.where(wrong, model, values)), gap, bool(time)
+            )
         axes.plot(
             at[~wrong], values[~wrong], ".", color=canvas.BLUE, markersize=4, label="observed"
         )
@@ -86,6 +91,15 @@ def draw_series(excerpt: Excerpt, layout: Layout, time: Side | None) -> canvas.F
         canvas.tidy(axes)
     axes.set_xlabel(canvas.literal(side_name(layout, along) if time else along[:-1]))
     figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False
+        *axes.get_legend_handles_labels(), loc="outside upper right", ncols=4, frameon=False
     )
     return figure
+
+
+def _draw_band(axes: Any, at: np.ndarray, ends: np.ndarray, gap: np.ndarray, joined: bool) -> None:
+    """Along time it closes on the observed steps. Rows that are in no order each get a bar."""
+    style = {"color": canvas.ORANGE, "alpha": 0.25, "label": "90% interval"}
+    if joined:
+        axes.fill_between(at, *ends, linewidth=0, **style)
+    else:
+        axes.vlines(at[gap], *ends[:, gap], linewidth=2, **style)

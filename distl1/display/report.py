@@ -88,6 +88,10 @@ def _in_words(name: str, fact: Any) -> str:
         return (" x " if name == "shape" else ", ").join(map(str, fact))
     if isinstance(fact, bool):
         return "yes" if fact else "no"
+    if name == "coverage":
+        return f"{fact:.0%} of the hidden entries lay within their 90% interval"
+    if name == "held_out_wrong_categories":
+        return f"{fact:.0%}"
     return f"{fact:,}" if type(fact) is int else str(fact)
 
 

@@ -24,7 +24,7 @@ from distl1.io.inputs.geometry import picture_of, time_axis
 from distl1.io.inputs.layout import Layout
 from distl1.io.inputs.source import Source, block_shape
 from distl1.io.inputs.stored_array import StoredArray
-from distl1.io.inputs.tables import Level, column_kinds, table_layout
+from distl1.io.inputs.tables import Level, column_kinds, label_gaps, table_layout
 
 _RUN_ENTRIES = 2**20  # that are read at a time, to gather lines that lie apart
 
@@ -63,6 +63,8 @@ class Arrangement:
         if not (self._columns and schema.time_columns):
             return time_axis(schema.time, self.input.layout)
         time = named.time_of(self._columns, schema.time_columns)
+        if time is None and label_gaps(self._columns[name := schema.time_columns[0]]).any():
+            warn(f"the time {name!r} has gaps, so the rows count as even steps in their own order")
         return time or TimeAxis("rows", np.arange(float(self._columns.rows)))
 
     def _groups(self, schema: Schema, time: TimeAxis | None) -> tuple[Indices, list[list[str]]]:
@@ -147,14 +149,14 @@ class Arrangement:
         found = []
         for length in filter(None, given):
             if self.geometry.time is None:
-                raise InputError(f"{option} needs a time, and none was found: name it in time")
+                raise InputError(f"`{option}` needs a time, and none was found: name it in `time`")
             if not isinstance(length, str):
                 found.append(Duration(length, "steps"))
             elif self.geometry.time.dated:
                 found.append(Duration(seconds_in(length) or 0, "seconds"))
             else:
                 raise InputError(
-                    f"the time has no dates, so give {option} in steps, not {length!r}"
+                    f"the time has no dates, so give `{option}` in steps, not {length!r}"
                 )
         return tuple(found)
 
@@ -164,11 +166,11 @@ class Arrangement:
         if not isinstance(given, dict):
             return tuple((column, given) for column in range(self.width)) if given else ()
         if self._columns is None or self.schema.samples == "columns":
-            raise InputError("circular names columns of a table: here give one length, as in 360")
+            raise InputError("only a table has columns to name: give one length, `circular=360`")
         numbers = self.schema.numbers or self._columns.numbers
         names = self._columns.find("circular", list(given))
         if wrong := [name for name in names if name not in numbers]:
-            raise InputError(f"circular names {wrong[0]!r}, which is no column of measurements")
+            raise InputError(f"`circular` names {wrong[0]!r}, which is no column of measurements")
         return tuple(zip(map(numbers.index, names), given.values(), strict=True))
 
     def column_name(self, column: int) -> str:

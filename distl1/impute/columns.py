@@ -91,7 +91,7 @@ class Columns:
         for name in given:
             if name not in self and not (name.isdigit() and name in numbered):
                 known = ", ".join(map(repr, [*self.labels, *self.numbers][:20]))
-                raise InputError(f"{option} names {name!r}, which is none of the columns {known}")
+                raise InputError(f"`{option}` names {name!r}, but the columns are {known}")
         return [name if name in self else numbered[name] for name in given]
 
     def load(self, names: Sequence[str]) -> None:
@@ -328,7 +328,8 @@ def repeated(columns: Columns, time: Sequence[str], by: Sequence[str]) -> float:
 
 
 def _repeats(moments: np.ndarray, *codes: np.ndarray) -> float:
-    seen = moments >= 0
+    if not (seen := moments >= 0).any():
+        return 0.0
     return float(1 - (joined([it[seen] for it in (moments, *codes)]).max() + 1) / seen.sum())
 
 

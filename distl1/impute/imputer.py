@@ -12,7 +12,7 @@ from distl1.core.options.checks import conform
 from distl1.core.options.filling import FillOptions
 from distl1.execution.resources import Resources
 from distl1.impute.calls import call
-from distl1.impute.job import FillJob, Wanted
+from distl1.impute.job import FillJob, Wanted, a_draw
 from distl1.impute.learned import Learned
 from distl1.impute.schema import Schema, schema_of_samples
 from distl1.io.inputs.tables import frame_library, number_positions
@@ -22,6 +22,8 @@ errors.require("sklearn", "sklearn")
 
 from sklearn import base  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+_NO_FACTS = {"columns_left_empty": 0}  # `fit` has told of those.
 
 
 class L1Imputer(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstimator):
@@ -43,6 +45,8 @@ class L1Imputer(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstim
         Keep whole numbers whole.
     keep_empty_features
         A feature that had nothing observed in training is filled with 0, or else dropped.
+    sample_posterior
+        Fill with a random draw. Each `random_state` gives one of several imputations.
 
     Attributes
     ----------
@@ -64,24 +68,28 @@ class L1Imputer(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstim
         random_state: int | np.random.RandomState | None = 0,
         discrete: bool = False,
         keep_empty_features: bool = True,
+        sample_posterior: bool = False,
     ) -> None:
         self.bounds = bounds
         self.repair = repair
         self.random_state = random_state
         self.discrete = discrete
         self.keep_empty_features = keep_empty_features
+        self.sample_posterior = sample_posterior
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the model of X, n_samples x n_features. `y` is ignored."""
         self._is_mixed = _is_mixed(X)
         X = self._validated(X, reset=True)
-        conform("keep_empty_features", self.keep_empty_features, bool)
+        for name in ("keep_empty_features", "sample_posterior"):
+            conform(name, getattr(self, name), bool)
         options = FillOptions.checked(self.get_params() | {"seed": seed_of(self.random_state)})
         source = open_source(X)
         job = FillJob(source, options, [], schema=schema_of_samples(source))
         _, summary, learned = job.run(Resources.checked(False, None, None), False, None)
         assert learned.filler
-        self._learned = replace(learned, filler=replace(learned.filler, fills_empty_lines=True))
+        filler = replace(learned.filler, fills_empty_lines=True)
+        self._learned = replace(learned, filler=filler, facts=_NO_FACTS)
         self.held_out_ = summary["held_out"] or {}
         is_empty = np.isnan(source.read(slice(None), slice(None))[0]).all(axis=0)
         self._empty = np.array(number_positions(source.layout))[is_empty].tolist()
@@ -95,7 +103,8 @@ class L1Imputer(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstim
         """X with its gaps filled. A sample with nothing observed gets the typical one."""
         check_is_fitted(self)
         X = self._validated(X, reset=False)
-        (filled,), _, _ = call(X, self._learned, [Wanted()], client=False, progress=False)
+        wanted = a_draw(self._learned.options.seed, None) if self.sample_posterior else Wanted()
+        (filled,), _, _ = call(X, self._learned, [wanted], client=False, progress=False)
         if not self._empty:
             return filled
         if not self.keep_empty_features:
@@ -128,13 +137,13 @@ class L1Imputer(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstim
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Release 0.2 pickled a bare filler, and left the features that were empty as NaN."""
-        added = {"discrete": False, "keep_empty_features": True}
+        added = {"discrete": False, "keep_empty_features": True, "sample_posterior": False}
         if filler := state.pop("_filler", None):
             learned = Learned(
                 options=FillOptions(),
                 reading={},
                 schema=Schema(samples="rows", shape=[filler.shape[1]]),
-                facts={},
+                facts=_NO_FACTS,
                 filler=replace(filler, fills_empty_lines=True),
             )
             state |= {"_learned": learned, "_is_mixed": False, "_empty": []}

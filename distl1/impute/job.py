@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 
 from distl1.core.errors import InputError, warn
 from distl1.core.geometry import Geometry
+from distl1.core.options.checks import conform
 from distl1.core.options.filling import FillOptions
 from distl1.core.panels import SIDES, Side
 from distl1.core.records import Excerpt, Progress, Snapshot
@@ -29,6 +31,7 @@ from distl1.impute.unfinished import UnfinishedFill
 from distl1.io import writers
 from distl1.io.inputs.source import Source
 from distl1.io.summary import describe_input
+from distl1.kernels import tasks
 from distl1.legacy.fills import upgraded_snapshot
 from distl1.storage import locations
 
@@ -36,8 +39,6 @@ log = logging.getLogger("distl1")
 
 _CLEARLY_WORSE = 1.1
 _MOST_FEATURES = 4096  # of a second model, whose lines are the samples
-# What a summary says of the model, and not of the data that it was learned on
-_OF_THE_MODEL = ("model", "held_out", "held_out_entries", "error_units", "coverage")
 
 
 class Wanted(NamedTuple):
@@ -46,6 +47,18 @@ class Wanted(NamedTuple):
     output: locations.Location | None = None
     quantile: float | None = None
     draw: int | None = None
+
+
+def a_draw(seed: int, output: locations.Location | None) -> Wanted:
+    return Wanted(output, draw=conform("the seed of a draw", seed, int, least=0))
+
+
+def an_interval(
+    level: float, low: locations.Location | None = None, high: locations.Location | None = None
+) -> list[Wanted]:
+    if not 0 < conform("the level of an interval", level, float) < 1:
+        raise InputError(f"the level of an interval lies between 0 and 1, as 0.9 does, not {level}")
+    return [Wanted(low, quantile=float(1 - level) / 2), Wanted(high, quantile=float(1 + level) / 2)]
 
 
 class Filled(NamedTuple):
@@ -80,7 +93,9 @@ class FillJob:
         `model` is one to apply, or the options to learn one with. All results have an output, or
         none has. A job without results only learns. A `schema` fixes the side of the lines too.
         """
-        self._input, self._reading = source, reading or {}
+        self._input, self._reading = source, dict(reading or {})
+        if source.values.parts:  # Later data may have its gaps in other variables.
+            self._reading["variable"] = [part.stored.variable for part in source.values.parts]
         self._side = schema.samples if schema else None
         self._given = model if isinstance(model, Learned) else None
         self._options = options = model.options if isinstance(model, Learned) else model
@@ -186,11 +201,11 @@ class FillJob:
             if filler := given.own_filler if is_own else given.filler:
                 if self._work and not self._work.earlier_work(job := self._job(fingerprint())):
                     self._work.keep(job, Snapshot(FILLING, {}, {}))
-                facts = {name: given.facts[name] for name in _OF_THE_MODEL if name in given.facts}
-                return given, filler.for_lines(engine.shape[SIDES.index(filler.side)]), facts, None
+                filler = filler.for_lines(engine.shape[SIDES.index(filler.side)])
+                return given, filler, _facts_on_other_data(engine, filler, given.facts), None
             warn(
-                "the model holds only for the data that it was learned on, whose samples are "
-                "few and large: a new one is learned from this data, with the same options"
+                "a model of a few large samples holds only for its own data: "
+                "a new one is learned from this data, with the same options"
             )
         if self._work and (earlier := self._work.earlier_work(self._job(fingerprint()))):
             prepared = Preparation.from_snapshot(upgraded_snapshot(earlier))
@@ -209,8 +224,8 @@ class FillJob:
         if filler.side != schema.samples and (self._save_model or not self._wanted):
             learned = replace(learned, filler=None, own_filler=filler, fingerprint=fingerprint())
             if filler.shape[0] <= _MOST_FEATURES:
-                onward = self._prepare(engine, report, schema.samples)
-                learned = replace(learned, filler=onward.filler)
+                onward = self._prepare(engine, report, schema.samples).filler
+                learned = replace(learned, filler=onward if onward.side == schema.samples else None)
         return given or learned, filler, prepared.facts, prepared.excerpt
 
     def _prepare(
@@ -272,23 +287,18 @@ class FillJob:
             )
 
     def _summary(self, facts: dict[str, Any]) -> dict[str, Any]:
-        schema, facts = self._arranged.schema, dict(facts)
+        facts = dict(facts)
         notes = [
             text if column is None else f"column {self._arranged.column_name(column)!r}: {text}"
             for column, text in facts.pop("warnings", None) or ()
         ]
-        if "gaps" in facts:
-            facts["gaps"] -= self._arranged.gaps_passed_through
+        facts["gaps"] -= self._arranged.gaps_passed_through
         summary = describe_input(self._input, self._outputs[0] if self._outputs else None)
-        summary |= {"time": schema.time, "repair": self._options.repair}
-        named = {
-            "time_columns": schema.time_columns,
-            "by": schema.by,
-            "categories": schema.categories,
-        }
-        summary |= {name: list(names) for name, names in named.items() if names} | facts
-        if "gaps" in facts:  # Applying a model does not repeat what learning it has said.
-            notes += _doubts(summary, self._options, says_what_is_empty=not self._side)
+        summary |= self._arranged.schema.facts() | {"repair": self._options.repair} | facts
+        if not self._given:  # Applying a model does not repeat what learning it has said.
+            notes += _worse_than_others(summary)
+        if not self._side:  # Whoever fixes the side deals with that.
+            notes += _left_empty(summary, self._options)
         for note in notes:
             warn(note)
         return summary
@@ -306,6 +316,18 @@ class FillJob:
 
 def _place(location: locations.Location | None) -> str | None:
     return None if location is None else locations.normalise(location)
+
+
+def _facts_on_other_data(
+    engine: PanelEngine, filler: Filler, own: dict[str, Any]
+) -> dict[str, Any]:
+    counts = engine.map(filler.side, tasks.count, None, None).observed
+    fills_all = filler.fills_empty_lines or filler.time == filler.side
+    facts = {name: fact for name, fact in own.items() if not name.startswith("outliers")}
+    return facts | {
+        "gaps": math.prod(engine.shape) - int(counts.sum()),
+        f"{filler.side}_left_empty": 0 if fills_all else int((counts == 0).sum()),
+    }
 
 
 def _task_bytes(shape: tuple[int, int], geometry: Geometry, *_panel: int) -> int:
@@ -329,19 +351,19 @@ def _rounds(tell: Report, cancel: threading.Event | None) -> Callable[[str], Non
     return report
 
 
-def _doubts(summary: dict[str, Any], options: FillOptions, says_what_is_empty: bool) -> list[str]:
-    notes = []
+def _worse_than_others(summary: dict[str, Any]) -> list[str]:
     if errors := summary["held_out"]:
         listed = ", ".join(f"{name} {error:.4g}" for name, error in errors.items())
         log.info("mean absolute error on hidden entries: %s", listed)
         best = min(errors, key=errors.get)
         if errors["fill"] > _CLEARLY_WORSE * errors[best] > 0 and summary["held_out_entries"] > 100:
-            notes.append(f"on hidden entries the {best} predicts better than the model: {listed}")
+            return [f"on hidden entries the {best} predicts better than the model: {listed}"]
+    return []
+
+
+def _left_empty(summary: dict[str, Any], options: FillOptions) -> list[str]:
     counts = zip(SIDES, (summary[f"{s}_left_empty"] for s in SIDES), summary["shape"], strict=True)
-    if (
-        empty := [f"{count} of {size} {side}" for side, count, size in counts if count]
-        * says_what_is_empty
-    ):
+    if empty := [f"{count} of {size} {side}" for side, count, size in counts if count]:
         where = " within the bounds" if options.bounds else ""
-        notes.append(f"{' and '.join(empty)} have nothing observed{where}: their gaps stay NaN")
-    return notes
+        return [f"{' and '.join(empty)} have nothing observed{where}: their gaps stay NaN"]
+    return []

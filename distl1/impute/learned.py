@@ -8,6 +8,7 @@ import numpy as np
 from xxhash import xxh3_128
 
 from distl1.core.errors import InputError, JobError, explained, refuse_newer
+from distl1.core.options import ReadOptions
 from distl1.core.options.filling import FillOptions
 from distl1.impute.model.blocks import Filler
 from distl1.impute.schema import Schema
@@ -39,6 +40,11 @@ class Learned:
         for notes, arrays in (it.stored() for it in (self.filler, self.own_filler) if it):
             digest.update(repr(notes).encode() + b"".join(it.tobytes() for it in arrays.values()))
         return digest.hexdigest()
+
+
+def kept_options(read_options: dict[str, Any]) -> dict[str, Any]:
+    """What a model keeps of them: no credentials, and no host."""
+    return ReadOptions.from_json(read_options | {"storage_options": None}).given()
 
 
 def as_stored(filler: Filler) -> Filler:
@@ -114,6 +120,8 @@ def read_model(location: str) -> Learned:
         return Learned(
             options=FillOptions.from_json(header["options"]),
             schema=Schema(**header["schema"]),
-            **{key: header[key] for key in ("reading", "facts", "fingerprint")},
+            reading=kept_options(header["reading"]),
+            facts=header["facts"],
+            fingerprint=header["fingerprint"],
             **fillers,
         )

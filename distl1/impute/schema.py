@@ -36,6 +36,10 @@ class Schema:
     fills_categories: bool = False
     grid: dict[str, list[Any]] = field(default_factory=dict)  # the labels within a column
 
+    def facts(self) -> dict[str, Any]:
+        named = {"time_columns": self.time_columns, "by": self.by, "categories": self.categories}
+        return {"time": self.time} | {name: list(names) for name, names in named.items() if names}
+
 
 def has_columns(layout: Layout) -> bool:
     return len(layout.shape) == 2 and layout.sample_axis == 1
@@ -45,10 +49,10 @@ def schema_of(source: Source, options: FillOptions, is_series: bool = False) -> 
     layout, time = source.layout, options.time
     columns = Columns(source) if has_columns(layout) else None
     if columns is None and (options.by or isinstance(time, list)):
-        raise InputError("by, and a time in several parts, name the columns of a table: it is none")
+        raise InputError("`by` and a `time` of several names need the columns of a table")
     if columns is None or _names_the_columns_side(time, layout):
         if options.by:
-            raise InputError("by tells rows apart, so the time cannot run along the columns")
+            raise InputError("`by` tells rows apart, so the time cannot run along the columns")
         return plain_schema(source, options, is_series)
     by = columns.find("by", options.by) if options.by else []
     time_columns, by = _keys(columns, layout, time, by)
@@ -117,14 +121,14 @@ def _keys(
         time_axis(time, layout)  # It lists the sides. A bare number may mean an axis or a column.
     names = columns.find("time", time)
     if both := set(names) & set(by):
-        raise InputError(f"{both.pop()!r} cannot be both the time and in by")
+        raise InputError(f"{both.pop()!r} cannot be both the `time` and in `by`")
     by = by or named.find_series(columns, names)
     if (repeats := named.repeated(columns, names, by)) > named.MANY_REPEATS and (
         by or named.restarts(named.time_of(columns, names)) is None
     ):
         warn(
             f"{repeats:.0%} of the rows repeat a time of their series: name the columns that tell "
-            "the series apart in by"
+            "the series apart in `by`"
         )
     return names, by
 

@@ -42,7 +42,7 @@ class Client:
             trust_env=not is_loopback(address.host),  # A proxy has no business with loopback.
         )
 
-    def submit(self, request: Json, key: str | None) -> Json:
+    def submit(self, request: Json, key: str | None, route: str = "jobs") -> Json:
         """Every submission has a key, so one whose answer is lost can be sent again."""
         if key is not None and not (key.isascii() and key.isprintable() and key.strip()):
             raise InputError("an idempotency key consists of printable ASCII characters")
@@ -50,7 +50,7 @@ class Client:
         headers["Content-Type"] = "application/json"
         content = json.dumps(request)  # httpx would raise on a NaN, which the service explains.
         return _patiently(
-            lambda: self._send("POST", "jobs", content=content, headers=headers).json(),
+            lambda: self._send("POST", route, content=content, headers=headers).json(),
             SECONDS_TO_RESEND,
         )
 

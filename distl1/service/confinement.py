@@ -11,6 +11,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from distl1.core.errors import InputError, require
+from distl1.core.options import ReadOptions
 from distl1.service.config import Config
 from distl1.service.database import Footprint
 from distl1.service.schemas import FillSubmission, JobRequest, Refusal
@@ -58,32 +59,46 @@ def admit(config: Config, request: JobRequest) -> Footprint:
     """Refuse what can be seen to be wrong without opening the data."""
     try:
         request.settings()  # Its checks go beyond the schema's.
-        options = request.read_options()
-        for variable in filter(None, (*options.variables, options.mask_variable)):
-            if ".." in re.split(r"[/\\]", variable):
-                raise InputError(f"the variable {variable!r} holds '..'")
-        output = resolve(config, request.output)
-        sources = [resolve(config, name) for name in (request.source, request.mask) if name]
-        is_fill = isinstance(request, FillSubmission)
-        aside = [resolve(config, unfinished(request))] if is_fill else []
+        check_variables(request.read_options())
+        fill = request if isinstance(request, FillSubmission) else None
+        names = request.source, request.mask, fill and fill.model
+        sources = [resolve(config, name) for name in names if name]
+        outputs = {name: resolve(config, name) for name in request.outputs()}
+        aside = {request.output: resolve(config, unfinished(request))} if fill else {}
         for source in sources:
             name = under_root(config, source)
             if not (glob.has_magic(name) or locations.exists(source)):
-                raise InputError(f"the source or mask {name!r} does not exist")
-            if any(locations.overlaps(source, written) for written in (output, *aside)):
-                raise InputError(f"the output {request.output!r} overlaps the input {name!r}")
-        writes = under_root(config, output)
-        for folder in PurePosixPath(writes).parents[:-1]:
-            marks = (locations.join(config.root, str(folder), mark) for mark in _ZARR_METADATA)
-            if any(map(locations.exists, marks)):
-                raise InputError(f"the output lies inside the Zarr store {str(folder)!r}")
-        if is_fill and not (request.overwrite or locations.is_vacant(output)):
-            raise Refusal(409, f"{request.output!r} exists: set overwrite")
-        if not (request.overwrite or request.resume or locations.is_vacant(output)):
-            raise Refusal(409, f"{request.output!r} exists: set overwrite or resume")
+                what = (
+                    "model" if fill and fill.model and source == sources[-1] else "source or mask"
+                )
+                raise InputError(f"the {what} {name!r} does not exist")
+            for given, written in (*outputs.items(), *aside.items()):
+                if locations.overlaps(source, written):
+                    raise InputError(f"the output {given!r} overlaps the input {name!r}")
+        for given, output in outputs.items():
+            for folder in PurePosixPath(under_root(config, output)).parents[:-1]:
+                marks = (locations.join(config.root, str(folder), mark) for mark in _ZARR_METADATA)
+                if any(map(locations.exists, marks)):
+                    raise InputError(f"the output lies inside the Zarr store {str(folder)!r}")
+            # A fill writes its main output last, so only the others can be left from an attempt.
+            may_resume = not fill or given != request.output
+            if not (
+                request.overwrite or (may_resume and request.resume) or locations.is_vacant(output)
+            ):
+                raise Refusal(409, f"{given!r} exists: set overwrite" + " or resume" * (not fill))
     except InputError as error:
         raise Refusal(422, str(error)) from error
-    return Footprint(reads=[under_root(config, read) for read in sources + aside], writes=writes)
+    return Footprint(
+        reads=[under_root(config, read) for read in (*sources, *aside.values())],
+        writes="\n".join(under_root(config, output) for output in outputs.values()),
+    )
+
+
+def check_variables(options: ReadOptions) -> None:
+    """In a Zarr store, a variable's name is a path."""
+    for variable in filter(None, (*options.variables, options.mask_variable)):
+        if ".." in re.split(r"[/\\]", variable):
+            raise InputError(f"the variable {variable!r} holds '..'")
 
 
 def unfinished(request: JobRequest) -> str:

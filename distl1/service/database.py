@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple, get_args
 
@@ -51,7 +52,11 @@ CREATE TABLE objectives (
     PRIMARY KEY (job, iteration)
 ) WITHOUT ROWID;
 """
-_MIGRATIONS = (_JOBS, _OBJECTIVES)  # Each leads to the next version, and an empty file has 0.
+_OUTPUTS = """
+-- From this version on, a request may have more options, and `writes` a line for each of its paths.
+"""
+# Each leads to the next version, and an empty file has 0.
+_MIGRATIONS = (_JOBS, _OBJECTIVES, _OUTPUTS)
 SCHEMA_VERSION = len(_MIGRATIONS)
 
 
@@ -59,7 +64,7 @@ class Footprint(NamedTuple):
     """The paths under the root that a job touches."""
 
     reads: list[str]
-    writes: str
+    writes: str  # a line for each
 
 
 class Database:
@@ -266,8 +271,9 @@ def _now() -> str:
 
 
 def _refuse_conflict(new: Footprint, other: sqlite3.Row) -> None:
-    pairs = [(path, other["writes"]) for path in (new.writes, *new.reads)]
-    pairs += [(new.writes, path) for path in json.loads(other["reads"])]
+    writes = new.writes.split("\n")
+    pairs = [*product([*writes, *new.reads], other["writes"].split("\n"))]
+    pairs += product(writes, json.loads(other["reads"]))
     for mine, theirs in pairs:
         if f"{mine}/".startswith(f"{theirs}/") or f"{theirs}/".startswith(f"{mine}/"):
             raise Refusal(409, f"{mine!r} overlaps {theirs!r}, which job {other['id']} is using")

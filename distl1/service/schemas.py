@@ -15,6 +15,7 @@ from distl1.core.options.filling import FillOptions
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 
 Name = Annotated[str, Field(min_length=1, max_length=1024, pattern=r"^[^\x00-\x1f\x7f]*$")]
+Level = Annotated[float, Field(gt=0, lt=1, strict=True)]
 
 
 class JobRequest(BaseModel):
@@ -30,6 +31,10 @@ class JobRequest(BaseModel):
     min_workers: int | None = Field(
         None, ge=1, le=10_000, description="Wait for so many workers before planning."
     )
+
+    def outputs(self) -> list[str]:
+        """All that the job writes."""
+        return [self.output]
 
     # These check the options. A validator would also refuse a job that an earlier release stored.
     def settings(self) -> Options:
@@ -53,6 +58,18 @@ class _Fill(JobRequest):
     )
 
     output: Name = Field(description="The file or folder to write. Its ending is the format.")
+    model: Name | None = Field(None, description="Fill with this saved model, and learn none.")
+    save_model: Name | None = Field(None, description="Keep the model in this Zarr store.")
+    interval: Annotated[tuple[Level, Name, Name], Strict(False)] | None = Field(
+        None,
+        description="Also write the ends of an interval: its level, such as 0.9, and two files.",
+    )
+    draw: int | None = Field(
+        None, ge=0, lt=2**63, description="Fill with the random draw of this seed."
+    )
+
+    def outputs(self) -> list[str]:
+        return [self.output, *(self.interval or ())[1:], *filter(None, [self.save_model])]
 
     def settings(self) -> FillOptions:
         return FillOptions.checked(dict(self))

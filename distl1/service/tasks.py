@@ -2,7 +2,7 @@
 
 import html
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -13,6 +13,7 @@ import numpy as np
 
 import distl1
 from distl1.core.errors import ConvergenceWarning, InputError, InputWarning
+from distl1.core.options import ReadOptions
 from distl1.core.records import Progress
 from distl1.service import confinement, fill_results
 from distl1.service.child import Caller
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from distl1.execution.connection import Demand
-    from distl1.io.inputs.layout import Layout
     from distl1.io.inputs.source import Source
 
 Download = Literal["factors.npz", "report.html", "filled"]
@@ -113,29 +113,42 @@ def run_job(
     request = job.request
     refuse_too_few(config.workers, request.min_workers)
     with _collected_warnings() as notes:
-        source = _open_source(config, request)
-        options: dict[str, Any] = {
-            "output": confinement.inspect(config, request.output),
-            "overwrite": request.overwrite,
-            "resume": request.resume or job.attempts > 1,
-            "client": False,
-            "scratch": config.scratch,
-            "progress": caller.tell,
-            "cancel": caller.cancel,
-        }
-        if source.shape[0] * source.shape[1] > SMALL_MATRIX:
-            options["client"] = _connection.get(cluster.identity, scheduler=cluster.address)
-            options |= {"min_workers": request.min_workers, "memory_limit": config.memory_limit}
+        output = confinement.inspect(config, request.output)
+        resume = request.resume or job.attempts > 1
+
+        def where(source: "Source") -> dict[str, Any]:
+            if source.shape[0] * source.shape[1] <= SMALL_MATRIX:
+                return {"client": False, "memory_limit": None, "scratch": config.scratch}
+            return {
+                "client": _connection.get(cluster.identity, scheduler=cluster.address),
+                "min_workers": request.min_workers,
+                "memory_limit": config.memory_limit,
+                "scratch": config.scratch,
+            }
+
         if job.kind == "fill":
-            summary = _fill(caller, config, job, source, options)
+            summary = _fill(caller, config, job, output, resume, where)
         else:
+            source = _open_source(config, request)
+            options = where(source)
+            options |= {"output": output, "overwrite": request.overwrite, "resume": resume}
+            options |= {"progress": caller.tell, "cancel": caller.cancel}
             summary = distl1.factorize(source, **request.settings().given(), **options).summary()
     return _without_locations(summary), notes
 
 
 def _fill(
-    caller: Caller, config: Config, job: Job, source: "Source", options: dict[str, Any]
+    caller: Caller,
+    config: Config,
+    job: Job,
+    output: str,
+    resume: bool,
+    where: Callable[["Source"], dict[str, Any]],
 ) -> dict[str, Any]:
+    from distl1.execution.resources import Resources
+    from distl1.impute import calls, learned
+    from distl1.impute.variables import VariablesJob
+
     request, rounds = job.request, job.iteration
     assert isinstance(request, FillSubmission)
 
@@ -145,15 +158,41 @@ def _fill(
         rounds = max(rounds, progress.iteration)
         caller.tell(replace(progress, iteration=rounds))
 
-    confinement.inspect(config, confinement.unfinished(request))
-    # An attempt that was interrupted while writing may have left the whole output.
-    options = options | {"progress": tell, "overwrite": request.overwrite or job.phase == "write"}
-    options |= request.settings().given()
-    report = fill_results.report_path(config, job)
+    def place(name: str | None) -> Any:
+        return name and confinement.inspect(config, name)
+
+    def read(path: str, mask: str | None = None, **options: Any) -> "Source":
+        return calls.opened(path, mask, model, wanted, None, options)
+
+    confinement.refuse_pickles()
+    place(confinement.unfinished(request))
+    ends, save_model = request.interval, place(request.save_model)
+    model, wanted = calls.requested(
+        request.settings().given(),
+        output,
+        model=place(request.model),
+        save_model=save_model,
+        interval=ends and (ends[0], place(ends[1]), place(ends[2])),
+        draw=request.draw,
+    )
+    if isinstance(model, learned.Learned):
+        confinement.check_variables(ReadOptions.checked(model.reading))
+    source, report = _open_source(config, request, read), fill_results.report_path(config, job)
     report.unlink(missing_ok=True)
-    _, summary = distl1.fill(source, **options, report=report, return_summary=True)
+    fill = VariablesJob(
+        source,
+        model,
+        wanted,
+        reading=request.read_options().given(),
+        report=report,
+        save_model=save_model,
+        resume=resume,
+        # An attempt that was interrupted while writing may have left the whole output.
+        overwrite=request.overwrite or job.phase == "write",
+    )
+    summary = fill.run(Resources.checked(**where(source)), tell, caller.cancel).summary
     _hide_root(config, report)
-    return summary | {"output_stamp": fill_results.stamp(options["output"])}
+    return summary | {"output_stamp": fill_results.stamp(output)}
 
 
 def write_filled(caller: Caller, config: Config, job: Job, path: Path) -> str:
@@ -173,11 +212,12 @@ def write_factors(caller: Caller, config: Config, job: Job, path: Path) -> str:
 
 
 def write_report(caller: Caller, config: Config, job: Job, path: Path) -> str:
+    from distl1.legacy.array_readings import open_as_fitted
     from distl1.lowrank import report
 
     output = _own_fit(config, job)
     # The input that the store names could be anywhere, so the job's own is opened.
-    source = _open_source(config, job.request, distl1.load(output).layout)
+    source = _open_source(config, job.request, partial(open_as_fitted, distl1.load(output).layout))
     with _collected_warnings() as doubts:
         fit = distl1.load(output, source=source)
     if doubts:  # A client would never see the warning, only a report on other data.
@@ -200,20 +240,12 @@ def _own_fit(config: Config, job: Job) -> str:
     return output
 
 
-def _open_source(config: Config, request: JobRequest, fitted: "Layout | None" = None) -> "Source":
-    from distl1.legacy.array_readings import open_as_fitted
-
+def _open_source(
+    config: Config, request: JobRequest, read: Callable[..., "Source"] | None = None
+) -> "Source":
     confinement.refuse_pickles()
     paths = [confinement.inspect(config, name) for name in (request.source, request.mask) if name]
-    read = distl1.read if fitted is None else partial(open_as_fitted, fitted)
-    options = request.read_options().given()
-    if isinstance(request, FillSubmission):
-        from distl1.impute.variables import open_to_fill
-
-        X, mask, *_ = *paths, None
-        source = open_to_fill(X, mask, request.output, None, request.settings().bounds, **options)
-    else:
-        source = read(*paths, **options)
+    source = (read or distl1.read)(*paths, **request.read_options().given())
     for location in source.locations:
         confinement.under_root(config, location)
     return source

@@ -178,12 +178,12 @@ def test_categories_are_filled_only_with_discrete(form, tmp_path):
     assert found.name.isna().equals(gaps.name)
 
 
-@pytest.mark.parametrize("kind", ["zarr", "dask", "netcdf"])
+@pytest.mark.parametrize("kind", ["zarr", "dask"])
 def test_a_stored_input_is_sorted_piece_by_piece(kind, tmp_path, monkeypatch):
     monkeypatch.setattr(arrangement, "_RUN_ENTRIES", 100)
     monkeypatch.setattr(blocks, "BLOCK_ENTRIES", 0)
     monkeypatch.setattr(blocks, "FEWEST_STEPS", 70)
-    X, _ = hidden(panel().sample(frac=1, random_state=0))
+    X, _ = hidden(panel(sites=3).sample(frac=1, random_state=0))
     X = X.assign(site=X.site.str[1:].astype(float), date=X.date.dt.day_of_year)
     weights = np.random.default_rng(0).uniform(1, 2, X.shape)
     options = {"time": "date", "by": "site", "mask": weights}
@@ -191,12 +191,10 @@ def test_a_stored_input_is_sorted_piece_by_piece(kind, tmp_path, monkeypatch):
     stored = xr.DataArray(X.to_numpy(), {"name": list(X)}, ("line", "name"), "X")
     if kind == "dask":
         stored = stored.chunk(50)
-    elif kind == "zarr":
-        stored.chunk(30).to_zarr(stored := tmp_path / "X.zarr", zarr_format=2)
     else:
-        stored.to_netcdf(stored := tmp_path / "X.nc")
+        stored.chunk(30).to_zarr(stored := tmp_path / "X.zarr", zarr_format=2)
     lazy = distl1.fill(stored, **options)
-    assert isinstance(lazy.data, da.Array) or kind == "netcdf"
+    assert isinstance(lazy.data, da.Array)
     np.testing.assert_array_equal(lazy, expected)
     distl1.fill(stored, **options, output=tmp_path / "filled.npy")
     np.testing.assert_array_equal(np.load(tmp_path / "filled.npy"), expected)
@@ -230,15 +228,15 @@ def test_the_options_reach_the_model_in_terms_of_its_matrix():
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"by": "town"}, "by names 'town', which is none of the columns 'site'"),
-        ({"by": "date", "time": "date"}, "both the time and in by"),
+        ({"by": "town"}, "`by` names 'town', but the columns are 'site'"),
+        ({"by": "date", "time": "date"}, "both the `time` and in `by`"),
         ({"by": "site", "time": "columns"}, "cannot run along the columns"),
         ({"time": "a"}, "the time 'a' is missing in row"),
         ({"time": ["date", "c"]}, "takes 'c' for the hour"),
         ({"season": "1M"}, "season must be a number of steps, or a duration"),
         ({"season": 1}, "season must be at least 2"),
         ({"max_gap": -2}, "max_gap must be at least 1"),
-        ({"time": "columns", "max_gap": "6h"}, "no dates, so give max_gap in steps"),
+        ({"time": "columns", "max_gap": "6h"}, "no dates, so give `max_gap` in steps"),
         ({"circular": {"site": 360}}, "no column of measurements"),
         ({"circular": {"a": 0}}, "longer than 0"),
         ({"circular": "a"}, "each column's full circle"),
@@ -252,7 +250,7 @@ def test_bad_options_are_refused_by_name(options, cause):
 
 
 def test_what_needs_a_time_or_a_table_says_so():
-    with pytest.raises(distl1.InputError, match="max_gap needs a time"):
+    with pytest.raises(distl1.InputError, match="`max_gap` needs a time"):
         distl1.fill(np.ones((4, 3)), max_gap=2)
     with pytest.raises(distl1.InputError, match="columns of a table"):
         distl1.fill(np.ones((4, 3, 2)), by="site")

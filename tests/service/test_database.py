@@ -51,6 +51,18 @@ def test_a_database_of_version_2_opens(tmp_path):
         assert (fit.kind, database.curve(fit.id).objectives) == ("fit", [5.0, 3.5])
 
 
+def test_a_database_of_version_3_opens_and_guards_each_output_of_a_fill(tmp_path):
+    run_sql(tmp_path, Path(__file__).with_name("jobs-v3.sql").read_text())
+    with closing(Database(tmp_path)) as database:
+        (fill,) = database.newest(10, None, None)
+        assert fill.request.outputs() == ["filled.csv", "low.csv", "high.csv", "model.zarr"]
+        assert (fill.request.by, fill.request.circular) == (["site"], {"wind": 360})
+        for output in fill.request.outputs():
+            with pytest.raises(Refusal, match=fill.id):
+                add(database, writes=f"elsewhere\n{output}")
+        add(database, writes="elsewhere")
+
+
 def test_a_long_curve_is_thinned_and_keeps_its_ends(database):
     job_id = add(database)
     database.record(job_id, Progress("sweep", 2000, 1.0), [(i, 1 / i) for i in range(1, 2001)])

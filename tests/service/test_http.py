@@ -102,6 +102,24 @@ def test_a_fill_gives_what_fill_gives(service, api, client):
     assert api.get(f"{path}/filled").status_code == 410
 
 
+def test_a_submitted_fill_keeps_its_model_for_the_next(service, api, client):
+    np.save(service.root / "first.npy", GAPPY)
+    np.save(service.root / "later.npy", GAPPY[::2])
+    submit = "submit", "--fill", "--wait", "-o"
+    flags = ["--time", "rows", "--season", "5", "--circular", "0=360", "--save-model", "kept.zarr"]
+    assert client(*submit, "first-filled.npy", "first.npy", *flags)[0] == 0
+    flags = ["--model", "kept.zarr", "--draw", "3", "--interval", "0.8", "low.npy", "high.npy"]
+    assert client(*submit, "drawn.npy", "later.npy", *flags)[0] == 0
+    model = distl1.learn_fill(GAPPY, "rows", season=5, circular={0: 360})
+    expected = model.sample(GAPPY[::2], 3), *model.interval(GAPPY[::2], 0.8)
+    found = [np.load(service.root / f"{name}.npy") for name in ("drawn", "low", "high")]
+    np.testing.assert_array_equal(found, expected)
+    assert "--rank is for a fit" in client(*submit, "no.npy", "first.npy", "--rank", 2)[2]
+    assert "needs --fill" in client("submit", "first.npy", "-o", "no", "--rank", 2, "--repair")[2]
+    request = {"source": "first.npy", "output": "no.npy"}
+    assert api.send_fill(**request, interval=[0.9, "low.npy", "other.npy"]).status_code == 409
+
+
 def test_a_filled_store_comes_as_a_zip_file(service, api, tmp_path):
     job = api.succeeded(api.fill(source="small.zarr", output="filled.zarr"))
     answer = api.get(f"/jobs/{job['id']}/filled")
@@ -112,7 +130,11 @@ def test_a_filled_store_comes_as_a_zip_file(service, api, tmp_path):
 
 def test_a_fill_and_its_unfinished_work_stay_in_the_root(service, api):
     (service.root / "out.npy.unfinished").symlink_to(service.root.parent / "outside")
-    for change in ({"source": "door/X.zarr"}, {"output": "door/x.npy"}, {"output": "out.npy"}):
+    for change in (
+        *({name: "door/X.zarr"} for name in ("source", "model", "save_model")),
+        *({"output": name} for name in ("door/x.npy", "out.npy")),
+        {"interval": [0.9, "ends.npy", "door/high.npy"]},
+    ):
         refusal = api.send_fill(**{"source": "small.zarr", "output": "x.npy"} | change)
         assert refusal.status_code == 422 and "outside" in refusal.text
     (service.root / "x.npy.unfinished").mkdir()

@@ -89,8 +89,8 @@ def _circular(given: Any) -> dict[str, float] | float | None:
             given = {name: float(length) for name, _, length in pairs}
     except ValueError:
         raise InputError(
-            "circular must give each column's full circle, as in {'wind_dir': 360} or "
-            f"--circular wind_dir=360, not {given!r}"
+            "circular must give each column's full circle, as in `circular={'wind_dir': 360}`, "
+            f"not {given!r}"
         ) from None
     return {str(name): _circle(length) for name, length in given.items()} or None
 
@@ -144,9 +144,3 @@ class FillOptions(Options):
         check=lambda given: _length("max_gap", given, 1),
         metavar="LENGTH",
     )
-
-
-def checked_level(level: Any) -> float:
-    if not 0 < (share := conform("the level of an interval", level, float)) < 1:
-        raise InputError(f"the level of an interval lies between 0 and 1, as 0.9 does, not {level}")
-    return share

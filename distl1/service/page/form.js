@@ -4,7 +4,7 @@ const KINDS = {
   fit: { path: "jobs", schema: "Submission" },
   fill: { path: "jobs/fill", schema: "FillSubmission" },
 };
-const PART_NAMES = { bounds: ["low", "high"], long: ["row", "column", "value"] };
+const PART_NAMES = { bounds: ["low", "high"], long: ["row", "column", "value"], interval: ["level", "low", "high"] };
 
 const alternatives = (schema) => schema.anyOf ?? [schema];
 const allows = (schema, type) => alternatives(schema).find((each) => each.type === type);
