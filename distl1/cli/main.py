@@ -11,7 +11,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 import distl1
-from distl1.cli import demo, export, fill, fit, import_, info, jobs, report, serve, submit
+from distl1.cli import demo, export, fill, fit, import_, info, jobs, report, serve, submit, update
 from distl1.cli.signals import stop_on_signals
 from distl1.core.errors import InputError, JobError, MissingExtra, as_flags
 from distl1.storage.locations import redact
@@ -24,7 +24,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (fill, fit, info, export, import_, report, demo, serve, submit, jobs):
+for module in (fill, fit, update, info, export, import_, report, demo, serve, submit, jobs):
     app.command(module.__name__.rpartition(".")[2].rstrip("_"))(module.command)
 
 

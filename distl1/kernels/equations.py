@@ -55,6 +55,15 @@ class Equations(NamedTuple):
             ridge_shares=np.empty((groups, LANES)),
         )
 
+    def add(self, weights: np.ndarray, gram: np.ndarray, gradients: np.ndarray) -> None:
+        """Give the first lines `gram` and their own gradient (unknowns x lines), so weighted."""
+        size, spare = len(gram), -len(weights) % LANES
+        lanes = np.pad(weights, (0, spare)).reshape(-1, 1, LANES)
+        gradients = np.pad(gradients, ((0, 0), (0, spare))).reshape(size, -1, LANES)
+        self.gradient[: len(lanes), :size] += lanes * gradients.swapaxes(0, 1)
+        for i in range(size):
+            self.gram[: len(lanes), i, : i + 1] += lanes * gram[i, : i + 1, None]
+
 
 @inner
 def clear(

@@ -21,6 +21,8 @@ TILE = 1024
 BATCH_BYTES = 2**20  # of equations, which then stay in the CPU's cache until they are solved
 _ONE = np.float32(1)
 
+MoreTerms = Callable[[range, Equations], None]  # adds to the equations of these lines
+
 
 class Stepped(NamedTuple):
     coefficients: np.ndarray  # k x lines
@@ -42,6 +44,7 @@ def step(
     own: np.ndarray,
     fixed: np.ndarray,
     how: Reweighting,
+    more: MoreTerms | None = None,
 ) -> Stepped:
     arrays = *entries(values, weights), start, frozen(fixed)
 
@@ -51,7 +54,8 @@ def step(
         outputs = *equations, out.coefficients, out.objective, out.sample, sampled
         return _add_entries(*arrays, lines.start, lines.stop, *weighting, *options, *outputs)
 
-    return step_with(add_entries, own, how, len(values) * (values.shape[1] // how.stride + 1))
+    most_sampled = len(values) * (values.shape[1] // how.stride + 1)
+    return step_with(add_entries, own, how, most_sampled, more)
 
 
 def step_with(
@@ -59,6 +63,7 @@ def step_with(
     own: np.ndarray,
     how: Reweighting,
     most_sampled: int,
+    more: MoreTerms | None,
 ) -> Stepped:
     """The step, for any kind of panel.
 
@@ -79,6 +84,8 @@ def step_with(
         lines = range(first, min(first + batch, count))
         sampled = add_entries(lines, equations, out, sampled)
         out.line_eps[first : lines.stop] = equations.line_eps.ravel()[: len(lines)]
+        if more:
+            more(lines, equations)
         move(equations, lines, how, out.coefficients, out.movement)
     return out._replace(sample=out.sample[:sampled].copy())
 

@@ -22,7 +22,7 @@ from distl1.kernels.gather import (
     take_sample,
 )
 from distl1.kernels.gram import LANES, accumulate
-from distl1.kernels.irls import Stepped, fill_leverage_weights, reweight, step_with
+from distl1.kernels.irls import MoreTerms, Stepped, fill_leverage_weights, reweight, step_with
 from distl1.kernels.jit import aligned, compiled, inner, unmanaged
 from distl1.kernels.residual import FEWEST_PROBES, PROBES, absolute_sum, fill_residual
 
@@ -71,6 +71,7 @@ def step(
     own: np.ndarray,
     fixed: np.ndarray,
     how: Reweighting,
+    more: MoreTerms | None = None,
 ) -> Stepped:
     arrays, probes = (entries_of(values, weights), table_of(fixed)), np.empty(PROBES)
     thresholds = how.eps, how.rescale_above, how.thin_below
@@ -91,7 +92,7 @@ def step(
             sampled = _add_long_lines(*arrays, by_size[short:], *rest, out.sample, sampled, tiles)
         return sampled
 
-    return step_with(add_entries, own, how, values.size + 1)
+    return step_with(add_entries, own, how, values.size + 1, more)
 
 
 @unmanaged

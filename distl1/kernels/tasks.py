@@ -46,8 +46,15 @@ def clipped_product(panel: Panel, own: np.ndarray, fixed: np.ndarray, *units: fl
     return Solved(coefficients=kernel(panel.values, panel.weights, own, partners, probes, *units))
 
 
-def irls_step(panel: Panel, own: np.ndarray, fixed: np.ndarray, how: Reweighting) -> irls.Stepped:
-    return _kernels(panel).irls.step(panel.values, panel.weights, panel.start, own, fixed, how)
+def irls_step(
+    panel: Panel,
+    own: np.ndarray,
+    fixed: np.ndarray,
+    how: Reweighting,
+    more: irls.MoreTerms | None = None,
+) -> irls.Stepped:
+    kernel = _kernels(panel).irls.step
+    return kernel(panel.values, panel.weights, panel.start, own, fixed, how, more)
 
 
 def weighted_medians(

@@ -2,6 +2,8 @@
 
 import numbers
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -10,7 +12,7 @@ from distl1.core import errors
 from distl1.core.estimator_input import ACCEPTED, seed_of, validated
 from distl1.core.options.model import Loss, Method
 from distl1.core.principal import principal_axes
-from distl1.lowrank.factorization import without_input
+from distl1.lowrank.factorization import Factorization, without_input
 from distl1.lowrank.factorize import factorize
 
 errors.require("sklearn", "sklearn")
@@ -23,6 +25,15 @@ _SCORE_FOLDS = 5
 
 class _ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):
     """A filter on either library's warning catches it."""
+
+
+@contextmanager
+def _without_warnings() -> Iterator[None]:
+    """`L1PCA` gives both kinds again, in scikit-learn's terms."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", errors.ConvergenceWarning)
+        warnings.simplefilter("ignore", errors.InputWarning)
+        yield
 
 
 class L1PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.BaseEstimator):
@@ -87,10 +98,7 @@ class L1PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Ba
         """Find the components of X, n_samples x n_features. `y` is ignored."""
         X = validated(self, X, reset=True)
         self._check_parameters(*X.shape)
-        with warnings.catch_warnings():
-            # Both are given again below, in scikit-learn's terms.
-            warnings.simplefilter("ignore", errors.ConvergenceWarning)
-            warnings.simplefilter("ignore", errors.InputWarning)
+        with _without_warnings():
             fit = factorize(
                 X.T,
                 self.n_components,
@@ -104,13 +112,31 @@ class L1PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Ba
                 tol=self.tol,
                 client=False,  # X is in memory, and a grid search may be running on the cluster.
             )
+        return self._keep(fit, X)
+
+    def partial_fit(self, X: Any, y: Any = None, *, half_life: float | None = None) -> Self:
+        """Add samples, as `Factorization.update` adds columns. The first call is a `fit`."""
+        if not hasattr(self, "_fit"):
+            return self.fit(X)
+        X = validated(self, X, reset=False)
+        if self.n_components not in ("auto", self.n_components_):
+            raise errors.InputError(
+                f"n_components has changed from {self.n_components_} to {self.n_components}: "
+                "call fit to start again"
+            )
+        with _without_warnings():
+            fit = self._fit.update(X.T, half_life=half_life, client=False)
+        return self._keep(fit, X)
+
+    def _keep(self, fit: Factorization, X: np.ndarray) -> Self:
+        """Set the attributes from a fit whose last columns are the samples X."""
         self.n_components_, self.n_iter_ = fit.rank, len(fit.history)
         self.objective_ = fit.objective
         if not fit.converged:
             message = f"L1PCA had not converged after {self.n_iter_} iterations: raise max_iter"
             errors.warn(message, _ConvergenceWarning)
         for counts, lines, outcome in (
-            (fit.column_counts, "samples", "their coordinates are zero"),
+            (fit.column_counts[-len(X) :], "samples", "their coordinates are zero"),
             (fit.row_counts, "features", "they stay NaN"),
         ):
             if empty := (counts == 0).sum():
@@ -118,7 +144,7 @@ class L1PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Ba
                 errors.warn(message)
 
         # As in PCA, the coordinates of the training samples average zero, and the offset moves.
-        self._origin = fit.V[fit.column_counts > 0].mean(axis=0) * self.center
+        self._origin = fit.V[fit.column_counts > 0].mean(axis=0) * bool(fit.center)
         spread = (fit.V - self._origin) * (fit.column_counts > 0)[:, None]
         axes, self.singular_values_, _ = principal_axes(fit.U, spread)
         offset = 0 if fit.offset is None else fit.offset + fit.U @ self._origin

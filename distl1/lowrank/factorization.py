@@ -119,6 +119,11 @@ class Factorization:
     @property
     def source(self) -> "Source":
         """The input. After `load` it is opened again on first use."""
+        if self._source is None and self._job.origin is None and "update" in self.phases:
+            raise InputError(
+                "this needs the input, of which an updated fit keeps none: compare the new columns "
+                "with reconstruct(), or pass all columns to load(path, source=...)"
+            )
         if self._source is None:
             self._source = reopen_input(self._job, self._solution, self.layout)
         return self._source
@@ -215,6 +220,45 @@ class Factorization:
         settings = replace(self.settings, rank=self.rank, center=None, scale=None, time=None)
         coefficients, offsets = samples.project(source, settings, solution_of(self), resources)
         return (coefficients, offsets) if return_offset else coefficients
+
+    def update(
+        self,
+        new_columns: Any,
+        mask: Any = None,
+        *,
+        half_life: float | None = None,
+        client: Any = None,
+        memory_limit: int | str | None = None,
+        scratch: locations.Location | None = None,
+        **read_options: Any,
+    ) -> "Factorization":
+        """A fit of the old and the new columns, from the new ones alone. This one stays as it is.
+
+        Parameters
+        ----------
+        new_columns, mask
+            As for `transform`.
+        half_life
+            Forget: a column counts half once so many more have come. By default all count alike.
+        client, memory_limit, scratch
+            As for `factorize`.
+        **read_options
+            Those of `distl1.read`.
+
+        Returns
+        -------
+        Factorization
+            With the new columns last. It holds no input, so of the views it has `reconstruct`.
+        """
+        from distl1.execution.resources import Resources
+        from distl1.lowrank import samples, updating  # They import Numba.
+
+        half_life = updating.check(self.settings, half_life)
+        resources = Resources.checked(client, memory_limit, scratch)
+        source = samples.open_samples(new_columns, mask, self.layout, read_options)
+        earlier = self._job, solution_of(self), self.layout
+        later = updating.updated(*earlier, source, resources, half_life)
+        return Factorization(*later, source=None, location=None)
 
     def save(self, path: locations.Location, *, overwrite: bool = False) -> None:
         """Write the result store. It names the input, and holds no copy of it.
@@ -398,6 +442,10 @@ def load(
     job = with_storage_options(header.job, location, options)
     if source is None and mask is None:
         return Factorization(job, solution, layout, source=None, location=location)
-    opened = reopen_input(job, solution, layout, source, mask, options)
+    # An update leaves earlier scores as they were, so only the counts can tell another input.
+    known, any_score = solution, np.broadcast_to(np.inf, max(job.shape))
+    if "update" in solution.phases:
+        known = replace(solution, row_scores=any_score, column_scores=any_score)
+    opened = reopen_input(job, known, layout, source, mask, options)
     job = replace(job, origin=opened.origin or job.origin)
     return Factorization(job, solution, layout, source=opened, location=location)

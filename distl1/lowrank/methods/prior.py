@@ -15,6 +15,9 @@ from distl1.lowrank.methods.problem import Problem
 from distl1.lowrank.methods.state import Schedule
 
 _LARGE = 4.0  # times the upper decile of the lines' norms (the median may be zero)
+# Over a unit Gram matrix. A step is damped by a share of its matrix's trace, so one stiffer axis,
+# as that of a constant border or of a spare component, would freeze all the others.
+_STIFFEST = 1e3
 
 
 class Prior(NamedTuple):
@@ -25,7 +28,11 @@ class Prior(NamedTuple):
 
     def step_precision(self, eps: float, noise: float, norms: np.ndarray) -> np.ndarray:
         """The precision in the units of an IRLS step, weighted by max(eps, noise)."""
-        return self.precision * np.outer(eps / norms, max(eps, noise) / norms)
+        precision = self.precision * np.outer(eps / norms, max(eps, noise) / norms)
+        if not _STIFFEST < precision.trace() < np.inf:
+            return precision
+        values, axes = np.linalg.eigh(precision)
+        return axes * values.clip(0, _STIFFEST) @ axes.T
 
     @classmethod
     def flat(cls, size: int) -> "Prior":
