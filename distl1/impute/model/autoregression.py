@@ -71,6 +71,7 @@ class Autoregression(Stage, kind="autoregression"):
     mean: np.ndarray  # of each series
     sizes: np.ndarray  # of each one's innovations, as a rule
     covariance: np.ndarray  # of the innovations over their scale
+    share: float = 1.0  # in the estimate; the rest stays with the stages before it
 
     def describe(self) -> str:
         return f"autoregression up to lag {self.lags.max()}"
@@ -81,7 +82,8 @@ class Autoregression(Stage, kind="autoregression"):
         grid = self._grid(block)
         y = self._solved(grid, grid.values, self._scales(grid, None), _TOLERANCES[0])
         y = self._solved(grid, y, self._scales(grid, y), _TOLERANCES[1], block.random)
-        return block.estimated(self.mean + y[grid.rows])
+        change = self.mean + y[grid.rows] - block.completed
+        return block.estimated(block.completed + self.share * change)
 
     def innovations(self, y: np.ndarray) -> np.ndarray:
         found = filtered(y, self.lags, self.own)

@@ -27,8 +27,23 @@ class Check:
         spreads = levels(values.T).units()
         units = spreads if in_own_units else np.ones(values.shape[1])
         self._units = np.where(self.is_number, units[held.places], 1.0)
-        self.inliers = np.ones(len(held.truth), bool)  # Only these take part in a choice.
+        self._weights = np.ones(len(held.truth))  # of the hidden entries, in a choice
         self._rounding = 1e-5 * (1.0 if in_own_units else float(np.median(spreads)))
+
+    def choose_on(self, inliers: np.ndarray) -> None:
+        """Make choices on these values, which are without the outliers.
+
+        A series counts in its mean absolute deviation: one that mostly rests has a tiny MAD.
+        """
+        weights = 1.0 * ~np.isnan(self.held.at_hidden(inliers))
+        if self.in_own_units and self._places.time_axis == 0:
+            deviations = abs(inliers - medians(inliers.T))
+            sizes = np.nansum(deviations, axis=0) / np.maximum((deviations >= 0).sum(axis=0), 1)
+            sizes = sizes[self.held.places]
+            weights *= np.divide(
+                self._units, sizes, out=np.ones(len(sizes)), where=self.is_number & (sizes > 0)
+            )
+        self._weights = weights
 
     def misses(self, predicted: np.ndarray) -> np.ndarray:
         held = self.held
@@ -36,8 +51,9 @@ class Check:
         return np.minimum(apart, held.worst_miss) / self._units
 
     def error(self, predicted: np.ndarray) -> float:
-        counted = self.inliers & (self.is_number | self.in_own_units | ~self.is_number.any())
-        return float(self.misses(predicted)[counted].mean()) if counted.any() else 0.0
+        counted = (self._weights > 0) & (self.is_number | self.in_own_units | ~self.is_number.any())
+        misses = self._weights * self.misses(predicted)
+        return float(misses[counted].mean()) if counted.any() else 0.0
 
     def wrong_categories(self, predicted: np.ndarray) -> float | None:
         return (
@@ -46,7 +62,7 @@ class Check:
 
     def by_column(self, predicted: np.ndarray) -> np.ndarray:
         """The sum of the misses in each column."""
-        misses = self.misses(predicted) * self.inliers
+        misses = self.misses(predicted) * self._weights
         return np.bincount(self.held.places, misses, self.shown.shape[1])
 
     def best(

@@ -13,18 +13,16 @@ from distl1.core.geometry import Kind
 from distl1.impute.model import means, outliers
 from distl1.impute.model.check import Check
 from distl1.impute.model.encoding import Encoding
-from distl1.impute.model.low_rank import LowRank
 from distl1.impute.model.marginals import Marginals
 from distl1.impute.model.model import GapModel, for_screen, standardised
 from distl1.impute.model.options import ModelOptions
 from distl1.impute.model.outliers import Screen
-from distl1.impute.model.selection import MARGIN, Candidate, refitted, select
+from distl1.impute.model.selection import MARGIN, Candidate, cycles_of, refitted, select, with_lags
 from distl1.impute.model.stage import Block, Places
 from distl1.impute.model.uncertainty import Uncertainty
 from distl1.impute.model.variational import learn_gaussian
 
 _UNSKEWING_MARGIN = 0.03  # of the error: it extrapolates worse than the check can see
-_SMALL = 2**13  # entries, up to which trying another model costs next to nothing
 
 
 class Learned(NamedTuple):
@@ -77,19 +75,25 @@ def learn(
         )
         screened.append((model, model.screened(values, weights, places)[0]))
     inliers = np.any([block.seen for _, block in screened], axis=0)
-    check.inliers = check.held.at_hidden(inliers[:, encoding.firsts])
+    check.choose_on(np.where(inliers[:, encoding.firsts], values, np.nan))
     periods = means.periods_of(screened[0][1], options.season) if places.time_axis == 0 else []
 
     # 2. Learn the stages of each from the entries that are shown, and keep the better.
     choosing = partial(report, "choosing the model")
-    candidates = [select(*each, features, periods, check, choosing) for each in screened]
+    candidates = [select(*each, features, check, choosing) for each in screened]
     best = check.best(candidates, lambda it: it.predicted, _UNSKEWING_MARGIN)
+    if places.time_axis == 0:
+        seasonal = best
+        if periods:
+            cycles = cycles_of(best.done, periods)
+            seasonal = select(best.model, best.block, features, check, choosing, cycles)
+        seasonal = with_lags(seasonal, features, periods, check, choosing)
+        is_given = bool(options.season)
+        best = (
+            seasonal if is_given else check.best([best, seasonal], lambda it: it.predicted, MARGIN)
+        )
     training = np.where(best.block.seen[:, encoding.firsts], check.held.training, np.nan)
     alternatives = check.alternatives(training, periods)
-    if periods and options.season is None and _cycles_in_doubt(best, alternatives, check):
-        bare = replace(best.model, marginals=replace(best.model.marginals, snap=None, limits=None))
-        without = select(bare, best.block, features, [], check, choosing)
-        best = check.best([without, best], lambda it: it.predicted, MARGIN)
     uncertainty, coverage = _uncertainty(best, values, check)
 
     # 3. Learn those stages again from all entries.
@@ -110,16 +114,6 @@ def _marginals(features: np.ndarray, encoding: Encoding, places: Places) -> list
         return [*found, Marginals.unskewing(features, plain)]
     bent = Marginals.logarithmic(features, plain)
     return [*found, bent] if bent.describe() else found
-
-
-def _cycles_in_doubt(chosen: Candidate, alternatives: dict[str, np.ndarray], check: Check) -> bool:
-    """Whether cycles may have done harm: their noise can blur an exact relation between series."""
-    model, simpler = chosen.model, [alternatives["interpolation"]]
-    if model.encoding.plain.all():
-        block = Block.of(chosen.block.values, chosen.done.weights, chosen.done.places)
-        simpler.append(model.in_units(LowRank(levels=model.screen.gaussian).apply(block)))
-    is_small = chosen.block.values.size < _SMALL
-    return is_small or check.error(chosen.predicted) > min(map(check.error, simpler))
 
 
 def _uncertainty(

@@ -18,6 +18,7 @@ from distl1.impute.model.gaussian import BATCH_ENTRIES
 from distl1.impute.model.learning import learn
 from distl1.impute.model.model import Estimate, GapModel
 from distl1.impute.model.options import ModelOptions
+from distl1.impute.model.outliers import sentinels_of
 from distl1.impute.model.random_field import RandomField, usual_step
 from distl1.impute.model.variational import first_rank
 from distl1.kernels import tasks
@@ -137,11 +138,12 @@ def _doubts(
     """What a user should know before trusting the fills, each with its column if it has one."""
     sentinels = np.empty(0) if model.sentinels is None else model.sentinels
     for code in np.unique(sentinels[~np.isnan(sentinels)]):
+        code = f"{code:.10g}".replace("+", "")
         yield (
             None,
             (
-                f"{code:.10g} looks like a code for a missing value, so the model ignores it. "
-                f"To fill those cells too, give --missing {code:.10g}"
+                f"{code} looks like a code for a missing value, so the model ignores it. "
+                f"To fill those cells too, give --missing {code}"
             ),
         )
     columns = np.flatnonzero(model.known)[model.encoding.plain]
@@ -190,7 +192,8 @@ def _sample(engine: Engine, geometry: Geometry, given: Side | None) -> tuple[Sam
     sample, counted = of(side)
     if np.isnan(sample.values).all():
         raise InputError("nothing is observed: every entry is missing or has weight 0")
-    mixed = side_in_mixed_units(sample.values)
+    is_code = sample.values == sentinels_of(sample.values)
+    mixed = side_in_mixed_units(np.where(is_code, np.nan, sample.values))
     is_free = not given and not (time and time.side == side)
     if mixed == "rows" and is_free and _may_turn(engine.shape):
         return *of(OTHER[side]), True

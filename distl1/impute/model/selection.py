@@ -1,6 +1,6 @@
 """Choose the stages, and their few settings, by their errors on the held-out entries."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -26,6 +26,7 @@ Tick = Callable[[], None]
 _LOCALITIES = (1.0, 0.5, 0.0)
 _REVERSIONS = (1.0, 0.1, 0.01, 0.001)
 _IN_SPACE = ((0.003, 1.0), (0.03, 0.0))  # reversion and stiffness, for smooth and rough pictures
+_SHARES = (0.6, 1.0)
 _SNAP_WIDTHS = (0.0, 0.25, 0.75)  # of the spread of a feature's other values
 
 # Of the error: what a bolder model must gain, as it extrapolates worse than the check can see.
@@ -48,22 +49,17 @@ def select(
     model: GapModel,
     whole: Block,
     features: np.ndarray,
-    periods: list[float],
     check: Check,
     tick: Tick,
+    cycles: Sequence[Cycle] = (),
 ) -> Candidate:
-    """Give stages to a model that has none. `whole` is `features`, standardised and screened."""
+    """Give the model new stages. `whole` is `features`, standardised and screened."""
     shown = check.shown[:, model.encoding.columns]
-    block = Block.of(whole.values, whole.weights * shown, whole.places)
-    first: list[Stage] = [] if block.places.groups is None else [GroupLevels()]
-    block = through(first, block)
-    for period in periods:
-        first.append(Cycle.learned(block, period))
-        block = first[-1].apply(block)
+    first: list[Stage] = [*([] if whole.places.groups is None else [GroupLevels()]), *cycles]
+    block = through(first, Block.of(whole.values, whole.weights * shown, whole.places))
 
     def ending_in(*last: Stage) -> GapModel:
-        is_plain = not (first or any(isinstance(stage, Autoregression) for stage in last))
-        return replace(model, stages=(*first, *last), interpolates_steps=is_plain)
+        return replace(model, stages=(*first, *last), interpolates_steps=not first)
 
     def best(start: Block, choices: list[Any], margin: float = 0.0) -> Any:
         """Of these stages, or None for none, the one that does best when it is applied next."""
@@ -75,11 +71,13 @@ def select(
 
         return check.best(choices, predict, margin)
 
+    earlier = next((it.levels for it in model.stages if isinstance(it, LowRank)), None)
+    low_rank = LowRank(levels=_levels(earlier, block, 1.0, tick))
+
     # Neighbouring pixels err together, so a day that shows one corner says little of the rest.
-    low_rank = LowRank(levels=learn_gaussian(block.values, block.weights, tick, robust=False))
     redundancy, measured = 1.0, _redundancy(low_rank.levels, block)
     if measured > _REDUNDANT and not (check.in_own_units or block.places.time_axis == 0):
-        prudent = LowRank(levels=_levels_again(low_rank.levels, block, measured, tick))
+        prudent = LowRank(levels=_levels(low_rank.levels, block, measured, tick))
         if best(block, [prudent, low_rank], _REDUNDANCY_MARGIN) is prudent:
             low_rank, redundancy = prudent, measured
 
@@ -92,19 +90,45 @@ def select(
 
     fields = _in_time(levels, block, _REVERSIONS, tick) + _in_space(levels, block, _IN_SPACE, tick)
     last = best(done, [None, *fields])
-    steps, series = block.values.shape
-    if (
-        block.places.time_axis == 0
-        and steps >= _FEWEST_STEPS
-        and series <= autoregression.MOST_SERIES
-    ):
-        lagged = Autoregression.learned(last.apply(done) if last else done, periods, tick)
-        last = best(done, [last, lagged], MARGIN)
     model, done = (
         (ending_in(low_rank, last), last.apply(done)) if last else (ending_in(low_rank), done)
     )
     model = _with_ranges(model, whole, features, done, check)
     return Candidate(model, whole, redundancy, done, model.in_units(done))
+
+
+def with_lags(
+    chosen: Candidate, features: np.ndarray, periods: list[float], check: Check, tick: Tick
+) -> Candidate:
+    """With an autoregression as a last stage, as far as that helps."""
+    model, done = chosen.model, chosen.done
+    if len(done.values) < _FEWEST_STEPS or done.values.shape[1] > autoregression.MOST_SERIES:
+        return chosen
+    stage = Autoregression.learned(done, periods, tick)
+    change, choices = stage.apply(done).completed - done.completed, []
+    for share in _SHARES:
+        lagged = replace(
+            model, stages=(*model.stages, replace(stage, share=share)), interpolates_steps=False
+        )
+        after = done._replace(completed=done.completed + share * change)
+        lagged = _with_ranges(lagged, chosen.block, features, after, check)
+        choices.append(chosen._replace(model=lagged, done=after, predicted=lagged.in_units(after)))
+    best = check.best(choices, lambda it: it.predicted, MARGIN)
+    return check.best([chosen, best], lambda it: it.predicted, MARGIN)
+
+
+def cycles_of(done: Block, periods: list[float]) -> list[Cycle]:
+    """From a block that is filled as well as can be, but for its empty steps.
+
+    From the observed entries alone, each series' profile would have noise of its own, which would
+    blur the relations between the series.
+    """
+    occupied = np.broadcast_to(done.seen.any(axis=1, keepdims=True), done.seen.shape)
+    block, cycles = GroupLevels().apply(Block.of(done.scores, 1.0 * occupied, done.places)), []
+    for period in periods:
+        cycles.append(Cycle.learned(block, period))
+        block = cycles[-1].apply(block)
+    return cycles
 
 
 def _with_ranges(
@@ -115,7 +139,7 @@ def _with_ranges(
     def changed(model: GapModel, **of_marginals: Any) -> GapModel:
         return replace(model, marginals=replace(model.marginals, **of_marginals))
 
-    columns = model.encoding.columns
+    model, columns = changed(model, snap=None, limits=None), model.encoding.columns
     spreads = np.sqrt(least_noise(whole.values)) * model.encoding.plain[columns]
     if spreads.any():
         snaps = np.outer(_SNAP_WIDTHS, spreads)
@@ -128,12 +152,14 @@ def _with_ranges(
 def refitted(chosen: Candidate, tick: Tick) -> tuple[Stage, ...]:
     """The same stages with the same settings, learned from the hidden entries too."""
     block, stages = chosen.block, list[Stage]()
+    periods = [stage.period for stage in chosen.model.stages if isinstance(stage, Cycle)]
+    cycles = iter(cycles_of(through(chosen.model.stages, block), periods) if periods else ())
     for stage in chosen.model.stages:
         block = stages[-1].apply(block) if stages else block
         if isinstance(stage, Cycle):
-            stage = Cycle.learned(block, stage.period)
+            stage = next(cycles)
         elif isinstance(stage, LowRank):
-            levels = _levels_again(stage.levels, block, chosen.redundancy, tick)
+            levels = _levels(stage.levels, block, chosen.redundancy, tick)
             references = references_of(levels, block) if stage.locality else None
             counts = block.seen.sum(axis=0) / chosen.redundancy
             stage = replace(stage, levels=levels, references=references, counts=counts)
@@ -149,7 +175,7 @@ def refitted(chosen: Candidate, tick: Tick) -> tuple[Stage, ...]:
     return tuple(stages)
 
 
-def _levels_again(start: Gaussian, block: Block, redundancy: float, tick: Tick) -> Gaussian:
+def _levels(start: Gaussian | None, block: Block, redundancy: float, tick: Tick) -> Gaussian:
     return learn_gaussian(
         block.values, block.weights, tick, robust=False, redundancy=redundancy, start=start
     )
