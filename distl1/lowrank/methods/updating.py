@@ -130,6 +130,7 @@ def _summary(
     root = whitening((before.columns * shares) @ before.columns.T / cumulative[-1])[1]
     size = math.sqrt(np.mean(np.square(root.T @ before.rows).sum(axis=0)))
     size = size if before.columns[before.free("columns")].any() else problem.survey.magnitude
+    # Rounding is that of the usual entry, which a few large rows must not inflate.
     least_noise = (
         problem.survey.rounding(min(size or 1.0, problem.survey.magnitude or 1.0)) / OUTLIER_SIGMAS
     )

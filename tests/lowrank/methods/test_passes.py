@@ -126,6 +126,7 @@ def test_a_component_in_600_of_120_000_rows_is_exact(size, seed):
     assert error(fitted[rare], truth[rare]) < 1e-20 > error(fitted, truth)
 
 
+@pytest.mark.filterwarnings("ignore:the outliers lie in patches")
 def test_passes_end_when_only_the_basis_still_changes(real_data):
     frames = np.load(real_data / "video" / "canoe.npz")["frames"]
     fit = in_passes(frames, 1, max_iter=20)
