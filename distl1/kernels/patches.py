@@ -57,7 +57,7 @@ def along_columns(evidence: np.ndarray, border: np.float32) -> np.ndarray:
 def in_pictures(
     evidence: np.ndarray, z: np.ndarray, border: np.float32, contrast: np.float32, sweeps: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The patches in each of a stack of pictures, and the cost of their borders."""
+    """Each picture's patches, and their cost: the borders, and the evidence outside them."""
     count, height, width = evidence.shape
     patches, total = np.empty(evidence.shape, np.bool_), np.zeros(count)
     down, across = (
@@ -80,6 +80,7 @@ def in_pictures(
         for i in range(height):
             for j in range(width):
                 found[i, j] = belief[i, j] + heard[i, j] > 0
+                cost += np.float32(0) if found[i, j] else own[i, j]
         for i in range(1, height):
             for j in range(width):
                 cost += down[i, j] * (found[i, j] != found[i - 1, j])

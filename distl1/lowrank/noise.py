@@ -24,11 +24,9 @@ class Neighbours(NamedTuple):
         return cls(by_length(shape)[1], in_time or SIDES)
 
     @property
-    def sensors(self) -> Side | None:
-        """The side whose lines are pixels or sensors, if that is known."""
-        if self.picture:
-            return "rows"
-        return OTHER[self.runs[0]] if len(self.runs) == 1 else None
+    def sensors(self) -> Side:
+        """The side whose lines are pixels or sensors. Without a hint, it is the short one."""
+        return OTHER[self.runs[0] if len(self.runs) == 1 else self.side]
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
@@ -48,6 +46,9 @@ class Law:
     dead: tuple[
         tuple[float, float], ...
     ] = ()  # a value of X, and its odds of being true at the fit
+
+    least_level: float = 0.0
+    variance: float = 1.0  # of the inliers, in squared levels
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

@@ -19,4 +19,6 @@ def test_a_chain_gets_the_labels_of_least_cost(seed):
         picture = evidence.reshape(shape)
         found, cost = patches.in_pictures(picture, 0 * picture, border, np.float32(1), 2)
         np.testing.assert_array_equal(found.ravel(), best)
-        assert cost[0] == 1.5 * abs(np.diff(best)).sum()
+        assert cost[0] == pytest.approx(
+            1.5 * abs(np.diff(best)).sum() + (1 - best) @ evidence[:, 0], abs=1e-4
+        )

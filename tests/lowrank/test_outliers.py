@@ -90,6 +90,21 @@ def test_a_lingering_object_is_no_component_and_water_is_no_object(options, smal
     assert min(fit.U.min(), fit.V.min()) >= 0 or not options.get("nonnegative")
 
 
+@pytest.mark.parametrize("flicker", [0, 0.2])
+def test_a_still_clip_in_grey_levels_gives_the_exact_mask(flicker):
+    _, truth, square = clip()
+    X = truth[0].round() + (np.random.default_rng(1).random(truth.shape) < flicker)
+    fit = factorize(np.where(square, 230, X), 2, contiguous=True)
+    np.testing.assert_array_equal(fit.outliers(), square)
+
+
+def test_a_sensor_of_large_amplitude_is_no_run():
+    X, truth, stuck = sensors()
+    gains = np.exp(1.2 * np.random.default_rng(0).normal(size=24))
+    gains[np.flatnonzero(~stuck.any(axis=0))[0]] = 30
+    assert error(factorize(X * gains, 3, time="rows", contiguous=True), truth * gains) < 1e-3
+
+
 def test_a_colour_picture_has_one_mask():
     X, _, square = clip((3,))
     found = np.asarray(factorize(X, 1, contiguous=True).outliers())

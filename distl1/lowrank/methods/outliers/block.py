@@ -4,6 +4,7 @@ A *place* is a line of the other side. Its equations are summed over the blocks,
 X once, and the mask never exists beyond one block.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, Self
@@ -25,7 +26,6 @@ _WILD = 1e6  # scales, at which a residual is cut off so that its fourth power f
 _CLIP = 3.0  # scales, likewise in measuring the noise
 _SCALE_PER_MEAN = 1.2  # of the clipped |r|. It is a little wide, as real tails are heavy.
 _KNEES = {"l1": 1.0, "huber": 1.345 * 1.25 / _SCALE_PER_MEAN}  # in scales
-_NOISY = 3.0  # levels, from which an entry's scale lowers its weight under the squared loss
 _HEARD_FROM = 0.05  # of a line in patches
 _PICTURE_STEPS, _LINE_STEPS = 3, 5  # of a second fit
 
@@ -99,7 +99,8 @@ class Block:
     def evidence(self, z: np.ndarray) -> np.ndarray:
         odds = mixture.surprise(z)
         odds *= self.at_fit
-        return self.observed(np.minimum(np.log(odds, out=odds), patches.CAP, out=odds))
+        most = min(patches.MOST_EVIDENCE, -math.log(self.law.share))  # It may be a scattered one.
+        return self.observed(np.minimum(np.log(odds, out=odds), most, out=odds))
 
     def inlier_chance(self, z: np.ndarray) -> np.ndarray:
         return self.observed(mixture.inlier_chance(self.law, self.raw, self.at_fit, z))
@@ -109,7 +110,7 @@ class Block:
         if weighting == "squared":
             found = self.inlier_chance(z)
         else:
-            sizes = abs(z) * np.minimum(self.scales, _NOISY)
+            sizes = abs(z) * np.minimum(self.scales, mixture.NOISY)
             if weighting == "cauchy":
                 found = self.observed(1 / (1 + sizes * sizes))
             else:
@@ -119,9 +120,9 @@ class Block:
     def trusting(self, weights: np.ndarray, *, places: bool) -> np.ndarray:
         """With less for the places, or else the lines, whose noise is large."""
         scales = (self.places if places else self.lines).scales
-        if scales.max() <= _NOISY:
+        if scales.max() <= mixture.NOISY:
             return weights
-        trust = np.minimum(_NOISY / scales, 1).astype(np.float32) ** 2
+        trust = np.minimum(mixture.NOISY / scales, 1).astype(np.float32) ** 2
         if not self.panel.sparse:
             return weights * (trust if places else trust[:, None])
         pattern = self.panel.values
@@ -247,7 +248,8 @@ def work(panel: Panel, lines: Lines, task: Round) -> Outcome:
     sizes = abs(residuals) if block.given is None else abs(residuals) * block.given
     sums: dict[str, Any] = {"objective": sizes.sum() * task.weight_unit}
     if task.place_step or task.probes is not None:
-        weights = block.trusting(weights, places=False)
+        # Pictures have no scales. A noisy pixel leans on the prior, or it would learn a ghost.
+        weights = block.trusting(weights, places=bool(task.neighbours and task.neighbours.picture))
         pulls = block.matrix(weights * z * block.scales)
         if task.place_step:
             found = Regressors(factor, task.place_step).sums(block.matrix(weights).T, pulls.T)
@@ -294,9 +296,8 @@ def _hear_again(
         evidence = part.evidence(z)
         if not picture:
             return evidence <= 0, np.minimum(evidence, 0).sum(axis=1)
-        found, borders = patches.in_pictures(picture, evidence, z, step)
-        np.maximum(evidence, -patches.SURE, out=evidence)
-        return ~found, np.multiply(evidence, ~found, out=evidence).sum(axis=1) + borders
+        found, costs = patches.in_pictures(picture, evidence, z, step)
+        return ~found, costs
 
     rival, rival_z = factor[:, heard], z[at]
     cost = judged(rival_z)[1]

@@ -15,8 +15,10 @@ from distl1.lowrank.noise import Law
 
 _PEAK = 0.3676  # t(0)
 _LEAST_SPREAD = 0.5  # the most that outliers' density may be of the inliers' peak
+NOISY = 3.0  # levels, from which an entry's noise lowers its weight
 _BINS = 16
-_EVEN = 0.25  # of the histogram, so that no value is ruled out as an outlier
+_EVEN = 0.6  # of the histogram, so that no value is ruled out as an outlier
+_GREY_LEVELS = 32  # Whole numbers with a smaller range are more likely exact than rounded.
 _EM_ROUNDS = 8
 _SHARES = (1e-4, 0.7)
 _FAR = 4.0  # scales
@@ -42,6 +44,15 @@ def first_law(values: np.ndarray, level: float) -> Law:
     away = abs(values - centre)
     reach = 3 * float(np.quantile(away[away > 0], 0.75)) if away.any() else 0.0
     return Law(level=level, centre=centre, width=max(2 * float(away.clip(max=reach).mean()), level))
+
+
+def with_grey_levels(law: Law, sample: Sample) -> Law:
+    """In a still clip most pixels repeat exactly, and yet a flicker by one grey level is noise."""
+    raw = sample.raw
+    if not len(raw) or (raw != raw.round()).any() or np.ptp(raw) < _GREY_LEVELS:
+        return law
+    least = 0.5 / float(np.median(sample.unit))
+    return replace(law, level=max(law.level, least), least_level=least)
 
 
 def _squashed(law: Law, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -120,4 +131,6 @@ def with_learned_outliers(law: Law, sample: Sample) -> Law:
         share = float(np.clip(chance.mean(), *_SHARES))
         counts = np.bincount(bins, chance, _BINS) + 1
         histogram = (1 - _EVEN) * counts / counts.sum() + _EVEN / _BINS
-    return replace(law, share=share, bins=tuple(histogram.tolist()))
+    squares = (z * np.minimum(sample.scale / law.level, NOISY)) ** 2
+    variance = float((1 - chance) @ squares / max((1 - chance).sum(), 1))
+    return replace(law, share=share, bins=tuple(histogram.tolist()), variance=variance)

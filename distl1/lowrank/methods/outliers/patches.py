@@ -12,10 +12,10 @@ BLOCK_LINES = 2**12
 _MARGINS = (1, 32)
 
 # In log odds.
-CAP = 3.0  # no entry says more for a patch, so that a few wild ones do not make one
-SURE = 1.0  # and in comparing two fits of a picture, none says more against one
-_BORDER = 12.0  # the cost of a border between two neighbours
-_CONTRAST = 0.5  # in a picture, a jump of 1 / this scales in the residual halves that
+MOST_EVIDENCE = 4.0  # of one entry for a patch, so that a few wild ones do not make one
+_LEAST_EVIDENCE = -1.25  # of a pixel, as a part of a thing may look like what it hides
+_BORDER = 16.0  # the cost of a border between two neighbours
+_CONTRAST = 0.25  # in a picture, a jump of 1 / this scales in the residual halves that
 _FRAME_BORDER = 0.5  # between a pixel and itself in the next picture: things move
 _SPIKE = 30.0  # scales
 _SWEEPS = 2
@@ -35,7 +35,7 @@ def blocks(shape: tuple[int, int], neighbours: Neighbours) -> tuple[list[int], i
 
 
 def find(neighbours: Neighbours, evidence: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """The patches in a block of lines. `evidence` is at most `CAP`, and 0 in the gaps."""
+    """The patches in a block of lines. `evidence` is 0 in the gaps."""
     side = neighbours.side
     if neighbours.picture:
         if side in neighbours.runs:
@@ -60,17 +60,17 @@ def thinned(picture: Picture) -> tuple[Picture, np.ndarray, int]:
 def in_pictures(
     picture: Picture, evidence: np.ndarray, z: np.ndarray, step: int = 1
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The patches, and the cost of each picture's borders. All colours share one mask."""
+    """The patches, and each picture's cost under them. All colours share one mask."""
     shape, count = (len(z), *picture.shape), len(z)
     evidence, z = evidence.reshape(shape), z.reshape(shape)
     for axis in _colour_axes(picture):  # A thing may differ from what it hides in one colour only.
         evidence, z = np.log(_mean(np.exp(evidence), axis)), _mean(z, axis)
+    evidence = np.maximum(evidence, _LEAST_EVIDENCE)
     flat = (-1, picture.height, picture.width)
     costs = np.float32(_BORDER / step), np.float32(_CONTRAST)
-    found, borders = kernels.in_pictures(evidence.reshape(flat), z.reshape(flat), *costs, _SWEEPS)
-    colours = picture.size * count // found.size
+    found, cost = kernels.in_pictures(evidence.reshape(flat), z.reshape(flat), *costs, _SWEEPS)
     found = np.broadcast_to(found.reshape(z.shape), shape).reshape(count, -1)
-    return found, colours * borders.reshape(count, -1).sum(axis=1)
+    return found, cost.reshape(count, -1).sum(axis=1)
 
 
 def spikes(neighbours: Neighbours, z: np.ndarray) -> np.ndarray:

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from distl1.core.panels import OTHER, SIDES, Side
+from distl1.core.panels import OTHER, SIDES, Panel, Side, join, pieces
 from distl1.core.records import Snapshot
-from distl1.core.scaling import panel_levels
+from distl1.core.scaling import medians as medians_of
 from distl1.core.sparse_lines import edges_by_size
 from distl1.kernels.equations import Reweighting
 from distl1.lowrank.factors import Factors
@@ -40,7 +40,7 @@ from distl1.lowrank.solution import Solution
 
 _SAMPLE_SIZE = 2**15
 _FIRST_ROUNDS = 2  # at rank 1, and at every rank for pictures, whose masks take longer to settle
-_GROWTH = 1.3  # of the rank
+_GROWTH = 1.5  # of the rank
 _SEARCH_ROUNDS = 6  # at the full rank, at least
 _HEARING_EVERY = 3  # rounds
 _HEARINGS = (1.0, 0.1)  # in turn: see `Round.hearing`
@@ -48,6 +48,8 @@ _SETTLED = 0.2  # times tol: a smaller relative fall of the noise ends the searc
 _LAST_ROUNDS = 2  # under the loss itself. More would begin to reject shadows.
 _PSEUDO_COUNT = 5.0  # entries of the typical scale that every line is lent
 _LEAST_SCALE = 0.5  # of the typical line's
+_LOST, _ROOM = 0.2, 10.0  # the share of a line outside patches below which its scale grows so
+_STILL = 0.01  # of the values' size: the first guess of the noise, where most lines are constant
 _SCALE_PER_MAD = 1.3
 _SCALE_PER_GAUGE = 1.4  # the geometric mean of Gaussian noise, as `block` takes it
 
@@ -102,14 +104,17 @@ class Rounds:
 
     def from_medians(self, neighbours: Neighbours) -> Standing:
         problem, survey = self.problem, self.problem.survey
-        side = neighbours.sensors or problem.sides[0]
-        other, levels = OTHER[side], problem.engine.map(side, panel_levels, None, None)
-        medians, spread = np.nan_to_num(levels.median), np.nan_to_num(levels.spread)
-        level = _SCALE_PER_MAD * float(np.median(spread[spread > 0])) if spread.any() else 0.0
-        level = max(level, self._rounding)
+        side = neighbours.sensors
+        other, levels = OTHER[side], problem.engine.map(side, _medians, None, None)
+        medians, spread = map(np.nan_to_num, levels)
+        level = _SCALE_PER_MAD * float(np.median(spread[survey.seen[side]]))
+        level = max(level or _STILL * survey.magnitude, self._rounding)
         scales = {other: np.ones(len(survey.seen[other]))}
         scales[side] = _limited(_SCALE_PER_MAD * spread / level, neighbours, side, "grow")
 
+        if not neighbours.picture and side not in problem.centered:
+            # A long run shifts a median, and the first component would set out towards the runs.
+            medians = np.where(abs(medians) > spread, medians, 0.0)
         # A little chance keeps the first component alive where the medians are zero or offsets.
         chance = np.random.default_rng(problem.seed).normal(0, 0.1 * level, len(medians))
         first = {
@@ -157,6 +162,8 @@ class Rounds:
             self._pass(Standing(standing.state, replace(noise, neighbours=None))).samples
         )
         law = mixture.first_law(sample.value, noise.law.level) if len(sample.value) else noise.law
+        if noise.neighbours and noise.neighbours.picture:
+            law = mixture.with_grey_levels(law, sample)
         if standing.state.phase == "gauge":
             law = mixture.with_dead_values(law, sample)
         return standing._replace(noise=replace(noise, law=law))
@@ -185,7 +192,9 @@ class Rounds:
             return Standing(_entering(state, "search" if grown == problem.rank else "grow"), noise)
         state, noise = self._round(standing, "cauchy")
         falls = noise.law.level < (1 - _SETTLED * problem.method.tol) * standing.noise.law.level
-        if count < _SEARCH_ROUNDS or falls:
+        side = noise.neighbours.sensors if noise.neighbours else "rows"
+        jumps = abs(np.log(noise.scales[side] / standing.noise.scales[side])).max() > math.log(2)
+        if count < _SEARCH_ROUNDS * (1 + 2 * jumps) or falls:
             return Standing(_counted(state, count), noise)
         if problem.method.is_bounded and not state.schedule.bounded:
             return Standing(_entering(self._bounded(state, noise), "search"), noise)
@@ -298,6 +307,8 @@ class Rounds:
             prior = line_distribution(problem.engine, factors, side, seen).gaussian(
                 int(seen.sum()), level
             )
+        is_squared = self.loss == "squared" and standing.state.phase == "finish"
+        variance = standing.noise.law.variance if is_squared else 1.0
         ridge = problem.ridge / survey.weight_unit * (free < factors.rank)
         return Reweighting(
             eps=level,
@@ -307,7 +318,7 @@ class Rounds:
             components=free,
             norms=norms,
             ridge=np.minimum(ridge * level / norms**2, 1e30),
-            precision=prior.precision * np.outer(level / norms, level / norms),
+            precision=variance * prior.precision * np.outer(level / norms, level / norms),
             mean=prior.mean,
             stride=1,
             lowest=problem.method.lowest,
@@ -323,6 +334,9 @@ class Rounds:
         mean, scales, law = total / count, dict(noise.scales), noise.law
         if self.priors:  # The law is the fit's, so a new column's scale carries the whole change.
             mean = -math.log(_SCALE_PER_GAUGE) if gauges else 1.0
+        # The level stops at a floor, and the scales, which count in it, must not make up for that.
+        least = max(self._rounding, law.least_level) / law.level
+        mean = mean if gauges or self.priors else max(mean, least)
         change = _SCALE_PER_GAUGE * math.exp(mean) if gauges else mean
         for side in self.priors or SIDES:
             if side == "columns" and noise.neighbours and noise.neighbours.picture:
@@ -331,11 +345,16 @@ class Rounds:
             if gauges:
                 found = scales[side] * np.exp((totals - mean * counts) / (counts + _PSEUDO_COUNT))
             else:
-                found = scales[side] * totals / (mean or 1) + _PSEUDO_COUNT
+                found = scales[side] * totals / mean + _PSEUDO_COUNT
                 found /= counts + _PSEUDO_COUNT
             if not self.priors:
                 typical = float(np.median(found[self.problem.survey.seen[side]]))
+                typical = max(typical, least / change)
                 found, change = found / typical, change * typical
+            if noise.neighbours and side == noise.neighbours.sensors and not gauges:
+                # A line that is nearly all in patches is only badly fitted: it gets room to move.
+                is_lost = counts < _LOST * self.problem.survey.counts[side]
+                found = np.where(is_lost, scales[side] * _ROOM, found)
             scales[side] = _limited(found, noise.neighbours, side, phase)
         if self.priors:
             return replace(noise, scales=scales)
@@ -345,7 +364,7 @@ class Rounds:
             law = mixture.with_learned_outliers(law, sample)
         if noise.neighbours:  # The sample lacks the patches, so it says little of their values.
             law = replace(law, bins=(1.0,))
-        law = replace(law, level=max(law.level * change, self._rounding))
+        law = replace(law, level=law.level * change)
         return replace(noise, law=law, scales=scales)
 
     @property
@@ -380,6 +399,17 @@ def refined(
     return (
         factors.scaled(problem.scaling.side, problem.scaling.units) if problem.scaling else factors
     )
+
+
+def _medians(panel: Panel, _own: None, _fixed: None) -> tuple[np.ndarray, ...]:
+    """Each line's median and MAD, even if that is zero: a patch would swell a mean."""
+    found = []
+    for _, piece in pieces(panel):
+        middle = medians_of(piece.values)
+        found.append(
+            (middle, medians_of(abs(piece.values - middle[:, None].astype(piece.values.dtype))))
+        )
+    return join(found)
 
 
 def _hearing(standing: Standing) -> float | None:
