@@ -148,7 +148,7 @@ def test_categories_inform_the_numbers_and_identifiers_do_not():
     filled, summary = distl1.fill(X, return_summary=True)
     medians = X.groupby("species").mass.transform("median")
     misses = [abs(it - truth.mass)[gaps.mass].mean() for it in (filled.mass, medians)]
-    assert summary["categories"] == ["species"] and misses[0] < 1.6 * misses[1]
+    assert summary["categories"] == ["species"] and misses[0] < 1.2 * misses[1]
     assert summary["gaps"] == gaps.mass.sum()
 
 
