@@ -30,7 +30,7 @@ _BROKEN_CONNECTION = {
 _MISCONFIGURED = {"ClientSSLError", "SSLError", "NoCredentialsError"}
 
 _QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")(?!\w)"""
-_VALUE = rf"{_QUOTED}|-?\d+(?:\.\d+)?(?![\w/]|\.\w)"
+_VALUE = rf"{_QUOTED}|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?(?![\w/]|\.\w)"
 _NAME = r"[a-z][a-z_]+"
 # Each pattern also matches what is in quotes, so that the user's own text is passed over.
 _FLAG = re.compile(

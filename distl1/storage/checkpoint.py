@@ -17,7 +17,7 @@ from distl1.storage import locations
 from distl1.storage.line_blocks import BlockFiles
 
 CHECKPOINT_FILE = "checkpoint.npz"
-VERSION = 3
+VERSION = 4
 _ARRAY_PREFIX = "array."
 
 

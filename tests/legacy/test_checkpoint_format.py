@@ -76,3 +76,11 @@ def test_the_stores_of_version_3_open_and_go_on(tmp_path, monkeypatch):
     for fit in (distl1.load(tmp_path / "result"), resumed):
         np.testing.assert_allclose(fit.U @ fit.V.T, clean, atol=1e-9)
         assert fit.summary()["observed"] == fit.row_counts.sum() == clean.size
+
+
+def test_a_stopped_fill_of_version_4_goes_on_with_its_stored_stages(tmp_path, monkeypatch):
+    shutil.unpack_archive(Path(__file__).with_name("fill-checkpoint-v4.zip"), tmp_path)
+    monkeypatch.delattr("distl1.impute.model.preparing.prepare")
+    stored = np.load(tmp_path / "series.npz")
+    distl1.fill(stored["X"], "rows", output=tmp_path / "series.npy", resume=True)
+    np.testing.assert_allclose(np.load(tmp_path / "series.npy"), stored["filled"], atol=1e-6)

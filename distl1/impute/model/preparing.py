@@ -138,12 +138,11 @@ def _doubts(
     """What a user should know before trusting the fills, each with its column if it has one."""
     sentinels = np.empty(0) if model.sentinels is None else model.sentinels
     for code in np.unique(sentinels[~np.isnan(sentinels)]):
-        code = f"{code:.10g}".replace("+", "")
         yield (
             None,
             (
-                f"{code} looks like a code for a missing value, so the model ignores it. "
-                f"To fill those cells too, give --missing {code}"
+                f"{code:.10g} looks like a code for a missing value, so the model ignores it. "
+                f"To fill those cells too, give --missing {code:.10g}"
             ),
         )
     columns = np.flatnonzero(model.known)[model.encoding.plain]
