@@ -284,6 +284,7 @@ class FillJob:
                 format=self._format,
                 beside=[other.results[number].matrix for other in others],
                 labels=labels or None,
+                bounds=self._options.bounds,
             )
 
     def _summary(self, facts: dict[str, Any]) -> dict[str, Any]:

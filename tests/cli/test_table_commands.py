@@ -54,3 +54,12 @@ def test_sparse_input_is_imported_with_its_answer(capsys, tmp_path):
     assert run(capsys, "import", path, store, "--absent=missing")[0] == 0
     fitted = run(capsys, "fit", store, "--rank=1", "-o", tmp_path / "fit.zarr", "--json")[1]
     assert json.loads(fitted)["observed"] == 3
+
+
+def test_rounding_to_a_tables_decimals_takes_no_fill_beyond_the_bounds(capsys, tmp_path):
+    table = pd.DataFrame(np.arange(40.0)[:, None] * [0.11, 0.23, 0.37] - [1, 0, 0], None, [*"abc"])
+    table.loc[:9, "a"] = np.nan  # These would be below zero.
+    given, filled = tmp_path / "t.csv", tmp_path / "filled.csv"
+    (table + np.array([0, 1, 1])).to_csv(given, index=False, float_format="%.2f")
+    assert run(capsys, "fill", given, filled, "--bounds", "0.004", "none")[0] == 0
+    assert 0.004 <= pd.read_csv(filled)["a"][:10].min() <= 0.01
