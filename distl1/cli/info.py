@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from distl1.cli.flags import Given, flags_of, with_flags
+from distl1.core.errors import storage_errors
 from distl1.core.options import ReadOptions
 
 Json = Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")]
@@ -14,14 +15,25 @@ Json = Annotated[bool, typer.Option("--json", help="Print the summary as one JSO
 @with_flags(reading=flags_of(ReadOptions))
 def command(
     *,
-    location: Annotated[str, typer.Argument(help="A result, finished or not, or an input.")],
+    location: Annotated[str, typer.Argument(help="A result, a saved model or an input.")],
     as_json: Json = False,
     reading: Given,
 ) -> None:
-    """Describe a result store, or an input as `fit` would read it."""
+    """Describe a result store, a fill's model, or an input as `fit` would read it."""
+    from distl1.impute import learned
+    from distl1.impute.fill_model import FillModel
     from distl1.lowrank.summary import describe_location
+    from distl1.storage import locations
 
-    show(describe_location(location, **reading), as_json)
+    options = ReadOptions.checked(reading).storage_options
+    store = locations.with_options(locations.normalise(location), options)
+    with storage_errors("read", store):
+        is_model = learned.is_model(store)
+    if is_model:
+        summary = {"state": "model of a fill"} | FillModel(learned.read_model(store)).summary()
+    else:
+        summary = describe_location(location, **reading)
+    show(summary, as_json)
 
 
 def show(summary: dict[str, Any], as_json: bool) -> None:

@@ -7,6 +7,7 @@ import pandas as pd
 import scipy.io
 import scipy.sparse
 
+import distl1
 from tests.helpers import run
 
 
@@ -63,3 +64,11 @@ def test_rounding_to_a_tables_decimals_takes_no_fill_beyond_the_bounds(capsys, t
     (table + np.array([0, 1, 1])).to_csv(given, index=False, float_format="%.2f")
     assert run(capsys, "fill", given, filled, "--bounds", "0.004", "none")[0] == 0
     assert 0.004 <= pd.read_csv(filled)["a"][:10].min() <= 0.01
+
+
+def test_info_describes_the_saved_model_of_a_fill(capsys, tmp_path):
+    model = distl1.learn_fill(np.outer(np.arange(1.0, 41), np.arange(1.0, 5)))
+    model.save(path := tmp_path / "model.zarr")
+    assert "state model of a fill" in " ".join(run(capsys, "info", path)[1].split())
+    found = json.loads(run(capsys, "info", path, "--json")[1])
+    assert found["held_out"] == model.summary()["held_out"]
