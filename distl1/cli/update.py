@@ -8,6 +8,10 @@ from distl1.cli import info, shared
 from distl1.cli.flags import Given, flags_of, with_flags
 from distl1.core.options import ReadOptions
 
+HalfLife = Annotated[
+    float | None, Option(help="Forget: a column counts half once so many more have come.")
+]
+
 
 @with_flags(reading=flags_of(ReadOptions))
 def command(
@@ -15,9 +19,7 @@ def command(
     result: Annotated[str, Argument(help="The result store of a fit. It is left as it is.")],
     source: shared.Input,
     output: Annotated[str, Option("--output", "-o", help="The Zarr store for the new result.")],
-    half_life: Annotated[
-        float | None, Option(help="Forget: a column counts half once so many more have come.")
-    ] = None,
+    half_life: HalfLife = None,
     overwrite: shared.Overwrite = False,
     workers: shared.Workers = None,
     memory_limit: shared.MemoryLimit = None,

@@ -14,7 +14,7 @@ from distl1.core.errors import InputError, require
 from distl1.core.options import ReadOptions
 from distl1.service.config import Config
 from distl1.service.database import Footprint
-from distl1.service.schemas import FillSubmission, JobRequest, Refusal
+from distl1.service.schemas import FillSubmission, JobRequest, Refusal, Submission
 from distl1.storage import locations
 
 _ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup", ".zmetadata")
@@ -61,16 +61,15 @@ def admit(config: Config, request: JobRequest) -> Footprint:
         request.settings()  # Its checks go beyond the schema's.
         check_variables(request.read_options())
         fill = request if isinstance(request, FillSubmission) else None
-        names = request.source, request.mask, fill and fill.model
-        sources = [resolve(config, name) for name in names if name]
+        names = [("source or mask", name) for name in (request.source, request.mask) if name]
+        sources = [
+            (what, resolve(config, name)) for what, name in (*names, *request.stores().items())
+        ]
         outputs = {name: resolve(config, name) for name in request.outputs()}
         aside = {request.output: resolve(config, unfinished(request))} if fill else {}
-        for source in sources:
+        for what, source in sources:
             name = under_root(config, source)
             if not (glob.has_magic(name) or locations.exists(source)):
-                what = (
-                    "model" if fill and fill.model and source == sources[-1] else "source or mask"
-                )
                 raise InputError(f"the {what} {name!r} does not exist")
             for given, written in (*outputs.items(), *aside.items()):
                 if locations.overlaps(source, written):
@@ -85,11 +84,13 @@ def admit(config: Config, request: JobRequest) -> Footprint:
             if not (
                 request.overwrite or (may_resume and request.resume) or locations.is_vacant(output)
             ):
-                raise Refusal(409, f"{given!r} exists: set overwrite" + " or resume" * (not fill))
+                or_resume = " or resume" * isinstance(request, Submission)
+                raise Refusal(409, f"{given!r} exists: set overwrite{or_resume}")
     except InputError as error:
         raise Refusal(422, str(error)) from error
+    reads = [*(source for _, source in sources), *aside.values()]
     return Footprint(
-        reads=[under_root(config, read) for read in (*sources, *aside.values())],
+        reads=[under_root(config, read) for read in reads],
         writes="\n".join(under_root(config, output) for output in outputs.values()),
     )
 

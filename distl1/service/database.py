@@ -53,7 +53,8 @@ CREATE TABLE objectives (
 ) WITHOUT ROWID;
 """
 _OUTPUTS = """
--- From this version on, a request may have more options, and `writes` a line for each of its paths.
+-- From this version on, a request may be an update's or have more options,
+-- and `writes` has a line for each of its paths.
 """
 # Each leads to the next version, and an empty file has 0.
 _MIGRATIONS = (_JOBS, _OBJECTIVES, _OUTPUTS)

@@ -24,6 +24,7 @@ from distl1.service.schemas import (
     Refusal,
     State,
     Submission,
+    UpdateSubmission,
 )
 from distl1.service.supervisor import Supervisor
 from distl1.service.tasks import Download
@@ -73,6 +74,14 @@ def submit_fill(
     return _queue(service, request, response, idempotency_key)
 
 
+@guarded.post("/jobs/update", status_code=201, tags=["jobs"], responses=_SUBMITTED)
+def submit_update(
+    service: Service, request: UpdateSubmission, response: Response, idempotency_key: Key = None
+) -> Job:
+    """Queue an update, which adds new columns to a fit without reading the earlier ones."""
+    return _queue(service, request, response, idempotency_key)
+
+
 def _queue(service: Supervisor, request: JobRequest, response: Response, key: str | None) -> Job:
     config = service.config
     job, is_new = service.database.add(
@@ -101,7 +110,7 @@ async def get_job(service: Service, job_id: str) -> Job:
 
 @guarded.get("/jobs/{job_id}/curve", tags=["jobs"], responses=_UNKNOWN)
 def get_curve(service: Service, job_id: str) -> Curve:
-    """The objective so far. A fill has none."""
+    """The objective so far. Only a fit has one."""
     return service.database.curve(job_id)
 
 
@@ -137,6 +146,8 @@ async def get_report(service: Service, job_id: str) -> Response:
     job = _succeeded(service, job_id)
     if job.kind == "fit":
         return await _download(service, job, "report.html")
+    if job.kind == "update":
+        raise Refusal(409, f"job {job_id} is an update: a report needs all columns of the input")
     if not (path := fill_results.report_path(service.config, job)).exists():
         raise Refusal(410, f"the report of job {job_id} has been removed")
     return FileResponse(path, filename=f"{job_id}-report.html")
@@ -144,8 +155,9 @@ async def get_report(service: Service, job_id: str) -> Response:
 
 def _succeeded(service: Supervisor, job_id: str, kind: str | None = None) -> Job:
     job = service.database.get(job_id)
-    if kind not in (None, job.kind):
-        raise Refusal(409, f"job {job_id} is a {job.kind}, and only a {kind} has this result")
+    result = "fill" if job.kind == "fill" else "fit"  # That of an update is a fit too.
+    if kind not in (None, result):
+        raise Refusal(409, f"job {job_id} is a {result}, and only a {kind} has this result")
     if job.state != "succeeded":
         raise Refusal(409, f"job {job_id} has no result: its state is {job.state}")
     return job

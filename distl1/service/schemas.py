@@ -32,6 +32,10 @@ class JobRequest(BaseModel):
         None, ge=1, le=10_000, description="Wait for so many workers before planning."
     )
 
+    def stores(self) -> dict[str, str]:
+        """What the job reads beside its data, by what a refusal calls it."""
+        return {}
+
     def outputs(self) -> list[str]:
         """All that the job writes."""
         return [self.output]
@@ -68,11 +72,34 @@ class _Fill(JobRequest):
         None, ge=0, lt=2**63, description="Fill with the random draw of this seed."
     )
 
+    def stores(self) -> dict[str, str]:
+        return {"model": self.model} if self.model else {}
+
     def outputs(self) -> list[str]:
         return [self.output, *(self.interval or ())[1:], *filter(None, [self.save_model])]
 
     def settings(self) -> FillOptions:
         return FillOptions.checked(dict(self))
+
+
+class _Update(JobRequest):
+    model_config = ConfigDict(
+        json_schema_extra={"examples": [{"fit": "a.zarr", "source": "X.npy", "output": "b.zarr"}]}
+    )
+
+    fit: Name = Field(description="The earlier result, relative to the root. It stays as it is.")
+    output: Name = Field(description="The Zarr store to write, relative to the root.")
+    half_life: float | None = Field(
+        None, gt=0, description="Forget: a column counts half once so many more have come."
+    )
+    resume: Literal[False] = Field(False, description="An update keeps no checkpoint.")
+    min_workers: None = Field(None, description="An update takes the workers that there are.")
+
+    def stores(self) -> dict[str, str]:
+        return {"fit": self.fit}
+
+    def settings(self) -> Options:
+        return Options()  # The earlier fit has them.
 
 
 def job_field(option: Option) -> tuple[Any, Any]:
@@ -106,6 +133,7 @@ def _with_options(name: str, base: type[JobRequest], record: type[Options], doc:
 if TYPE_CHECKING:
     Submission = _Fit
     FillSubmission = _Fill
+    UpdateSubmission = _Update
 else:
     Submission = _with_options(
         "Submission",
@@ -119,12 +147,19 @@ else:
         FillOptions,
         "A fill to run. The options are those of `distl1.fill` and `distl1.read`.",
     )
+    UpdateSubmission = _with_options(
+        "UpdateSubmission",
+        _Update,
+        Options,
+        "New columns to add to a fit. The options are those of `distl1.read`.",
+    )
 
 
 class Job(BaseModel):
     id: str
     state: State
-    request: Submission | FillSubmission  # Only a fit has a rank, so stored JSON matches one.
+    # Only a fit has a `rank` and no `repair`, and only an update a `fit`: stored JSON matches one.
+    request: Submission | FillSubmission | UpdateSubmission
     submitted_at: datetime
     started_at: datetime | None
     finished_at: datetime | None
@@ -139,7 +174,9 @@ class Job(BaseModel):
 
     @computed_field  # type: ignore[prop-decorator]
     @property
-    def kind(self) -> Literal["fit", "fill"]:
+    def kind(self) -> Literal["fit", "fill", "update"]:
+        if isinstance(self.request, UpdateSubmission):
+            return "update"
         return "fill" if isinstance(self.request, FillSubmission) else "fit"
 
 

@@ -18,7 +18,7 @@ from distl1.core.records import Progress
 from distl1.service import confinement, fill_results
 from distl1.service.child import Caller
 from distl1.service.config import Config
-from distl1.service.schemas import FillSubmission, Job, JobRequest
+from distl1.service.schemas import FillSubmission, Job, JobRequest, UpdateSubmission
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -128,6 +128,8 @@ def run_job(
 
         if job.kind == "fill":
             summary = _fill(caller, config, job, output, resume, where)
+        elif job.kind == "update":
+            summary = _update(caller, config, job, output, where)
         else:
             source = _open_source(config, request)
             options = where(source)
@@ -193,6 +195,42 @@ def _fill(
     summary = fill.run(Resources.checked(**where(source)), tell, caller.cancel).summary
     _hide_root(config, report)
     return summary | {"output_stamp": fill_results.stamp(output)}
+
+
+def _update(
+    caller: Caller,
+    config: Config,
+    job: Job,
+    output: str,
+    where: Callable[["Source"], dict[str, Any]],
+) -> dict[str, Any]:
+    from distl1.execution.pool import check_cancel
+    from distl1.lowrank import samples, updating
+    from distl1.lowrank.factorization import load, made_from
+    from distl1.lowrank.output import inspect_output
+
+    request = job.request
+    assert isinstance(request, UpdateSubmission)
+
+    def read(path: str, mask: str | None = None, **options: Any) -> "Source":
+        return samples.open_samples(path, mask, fit.layout, options)
+
+    # An attempt that was interrupted while writing may have left some or all of the output.
+    overwrite = request.overwrite or job.phase == "write"
+    if job.phase != "write":
+        caller.tell(Progress(phase="update", iteration=0, objective=None))
+    confinement.refuse_pickles()
+    fit = load(confinement.inspect(config, request.fit))
+    updating.check(fit.settings, request.half_life)
+    source = _open_source(config, request, read)
+    inspect_output(output, [*made_from(fit), *source.locations], resume=False, overwrite=overwrite)
+    options = where(source)
+    options.pop("min_workers", None)
+    later = fit.update(source, half_life=request.half_life, **options)
+    check_cancel(caller.cancel)
+    caller.tell(Progress(phase="write", iteration=0, objective=None))
+    later.save(output, overwrite=overwrite)
+    return load(output).summary()
 
 
 def write_filled(caller: Caller, config: Config, job: Job, path: Path) -> str:

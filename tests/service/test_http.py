@@ -62,6 +62,34 @@ def client(service, cli, monkeypatch, tmp_path):
     return cli
 
 
+def test_an_update_gives_what_the_method_gives_and_stays_in_the_root(service, api, client):
+    root = service.root
+    fit = distl1.factorize(SMALL[:, :20], 2, output=root / "early.zarr")
+    np.save(root / "new.npy", SMALL[:, 20:])
+    submit = ("submit", "new.npy", "-o", "later.zarr", "--half-life", 15)
+    assert "--half-life needs --update" in client(*submit, "--rank", 2)[2]
+    assert "--rank cannot go with" in client(*submit, "--update", "early.zarr", "--rank", 2)[2]
+    job_id = client(*submit, "--update", "early.zarr")[1].strip()
+    assert same_factors(api.factors(job_id), fit.update(SMALL[:, 20:], half_life=15))
+    assert api.job(job_id)["kind"] == "update"
+    report = api.get(f"/jobs/{job_id}/report")
+    assert report.status_code == 409 and "needs all columns" in report.text
+
+    def send(**changes):
+        request = {"fit": "early.zarr", "source": "new.npy", "output": "never.zarr"}
+        return api.post("/jobs/update", json=request | changes)
+
+    assert "leads outside" in send(fit="door/X.zarr").text
+    assert "the fit 'absent' does not exist" in send(fit="absent").text
+    assert "overlaps the input" in send(output="early.zarr", overwrite=True).text
+    assert send(output="later.zarr").status_code == 409
+    assert send(half_life=0).status_code == send(resume=True).status_code == 422
+    assert "is no distl1 result" in api.ended(send(fit="small.zarr").json()["id"])["error"]
+    (root / "early.zarr" / "link").symlink_to(root / "door")
+    assert "leads outside" in api.ended(send().json()["id"])["error"]
+    assert not (root / "never.zarr").exists()
+
+
 def test_a_job_gives_what_factorize_gives(service, api):
     job_id, fit = api.submit(**BRIEF, output="results/a.zarr"), brief_fit()
     assert same_factors(api.factors(job_id), fit)

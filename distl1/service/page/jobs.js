@@ -28,10 +28,14 @@ async function showJobs(jobs) {
 
 function newCard(job) {
   const card = find("#job").content.firstElementChild.cloneNode(true);
-  const { source, output, rank } = job.request;
-  const isFit = job.kind === "fit";
+  const { source, output, rank, fit } = job.request;
+  const isFit = job.kind !== "fill";
   const when = new Date(job.submitted_at).toLocaleString();
-  find("h3", card).textContent = isFit ? `Fit of ${source}, rank\u00a0${rank}` : `Fill of ${source}`;
+  find("h3", card).textContent = {
+    fit: `Fit of ${source}, rank\u00a0${rank}`,
+    fill: `Fill of ${source}`,
+    update: `Update of ${fit} with ${source}`,
+  }[job.kind];
   find(".origin", card).textContent = `To ${output} · ${when} · ${job.id}`;
   find(".download", card).textContent = isFit ? "Download the factors" : "Download the filled data";
 
@@ -66,7 +70,8 @@ function update(card, job) {
     warnings.replaceChildren(...job.warnings.map((textContent) => element("li", { textContent })));
   }
   find(".cancel", card).hidden = !isActive;
-  find(".report", card).hidden = find(".download", card).hidden = job.state !== "succeeded";
+  find(".download", card).hidden = job.state !== "succeeded";
+  find(".report", card).hidden = job.state !== "succeeded" || job.kind === "update";
 }
 
 function progressOf(job) {
