@@ -47,8 +47,9 @@ def _facts(fit: FitData) -> dict[str, str]:
         "Ridge": f"{solution.ridge:.4g}" if solution.ridge else None,
         "Objective": f"{solution.objective:.7g} ({solution.objective / observed:.4g} an entry)",
         "Iterations": f"{len(solution.history)}, {state}",
-        "Outliers": "in patches and runs" if solution.neighbours else None,
-        "Outlier threshold": None if solution.neighbours else threshold_text(fit),
+        "Outlier threshold": "none: patches and runs"
+        if solution.neighbours
+        else threshold_text(fit),
         "Dead values": ", ".join(f"{value:g}" for value in solution.dead_values),
     }
     return {name: value for name, value in facts.items() if value}
