@@ -7,6 +7,8 @@ import numpy as np
 
 from distl1.core.panels import Side
 
+_MONTH = 365.2425 * 86_400 / 12  # seconds
+
 Kind = Literal["real", "whole", "boolean", "category"]
 
 
@@ -14,6 +16,14 @@ class TimeAxis(NamedTuple):
     side: Side
     positions: np.ndarray  # of each of its lines, in any order
     dated: bool = False  # whether the positions are seconds since 1970; if not, their unit is free
+
+    def usual_step(self) -> float:
+        """The median one. Months differ in length, so whole months count as twelfths of a year."""
+        steps = np.diff(np.sort(self.positions))
+        step = float(np.median(steps[steps > 0])) if steps.any() else 1.0
+        months = round(step / _MONTH)
+        is_monthly = self.dated and months in (1, 2, 3, 4, 6, 12) and np.ptp(steps[steps > 0]) > 0
+        return months * _MONTH if is_monthly and abs(step - months * _MONTH) < 2 * 86_400 else step
 
 
 class Picture(NamedTuple):

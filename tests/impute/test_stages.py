@@ -234,3 +234,21 @@ def test_a_rare_category_with_values_of_its_own_is_no_outlier():
     frame["age"] = rng.normal(size=400)
     repaired = distl1.fill(frame.assign(mass=frame.mass.mask(frame.index == 40)), repair=True)
     assert (repaired.mass[kind == "whale"] > 70).all()
+
+
+def test_the_months_of_a_century_keep_their_phase():
+    truth = np.sin(np.arange(1200) * np.pi / 6) + np.random.default_rng(0).normal(0, 0.02, 1200)
+    X = pd.Series(truth, pd.date_range("1900", periods=1200, freq="MS"))
+    X = X.mask(np.arange(1200) % 300 > 240)
+    assert miss(distl1.fill(X), X, truth) < 0.03
+
+
+def test_a_series_that_a_group_lacks_follows_from_its_others():
+    rng = np.random.default_rng(0)
+    truth = (rng.uniform(10, 90, 30).repeat(10) + rng.normal(size=300))[:, None] * [1, 2, 3]
+    frame = pd.DataFrame(truth.copy(), columns=["a", "b", "c"])
+    frame = frame.assign(
+        site=np.repeat([f"s{i}" for i in range(30)], 10), year=2000 + frame.index % 10
+    )
+    frame.loc[frame.site == "s3", "c"] = np.nan
+    np.testing.assert_allclose(distl1.fill(frame).c, truth[:, 2], atol=0.1 * truth[:, 2].std())

@@ -108,7 +108,7 @@ class Autoregression(Stage, kind="autoregression"):
                 sums, counts = (triangular_sums(it, width) for it in (sizes * seen, 1.0 * seen))
                 return (sums + _SCALE_PRIOR * prior) / (counts + _SCALE_PRIOR)
 
-            # Over weeks, then for all series at one step, over a few steps, and for the entry.
+            # From wide to narrow: a long run, all series at the step, a short run, the entry.
             scales = local(scales, _WIDTHS[0])
             ratios, counts = ((it * seen).sum(axis=1, keepdims=True) for it in (sizes / scales, 1))
             scales = local(scales * np.sqrt((ratios + 2) / (counts + 2)), _WIDTHS[1])

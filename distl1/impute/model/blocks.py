@@ -17,8 +17,8 @@ from distl1.core.geometry import Geometry, Picture
 from distl1.core.interpolation import nearest_observed
 from distl1.core.panels import Panel, Side
 from distl1.impute.model.model import Estimate, GapModel
-from distl1.impute.model.random_field import usual_step
-from distl1.impute.model.stage import Places, Stored
+from distl1.impute.model.stage import Places
+from distl1.impute.model.storing import Stored
 
 BLOCK_ENTRIES = 2**18  # of a tile
 FEWEST_STEPS = 1024  # of a tile along time
@@ -43,7 +43,7 @@ class Sink(Protocol):
     def put(self, start: int, values: np.ndarray) -> None: ...
 
 
-class Filled(NamedTuple):
+class FilledLines(NamedTuple):
     values: np.ndarray  # features x lines, and none of them if they went to a sink
 
 
@@ -110,7 +110,7 @@ def places_of(geometry: Geometry, side: Side, lines: np.ndarray, step: float | N
     if (time := geometry.time) is None:
         return places
     times = time.positions[lines] if time.side == side else time.positions
-    step = step or usual_step(time.positions)
+    step = step or time.usual_step()
     return places._replace(
         time_axis=int(time.side != side),
         times=times / step,
@@ -186,6 +186,8 @@ class Filler(Stored, kind="filler"):
             return given.copy()
         blend, shares = np.zeros(given.shape), np.zeros((len(given), 1))
         outliers, blends = np.zeros(given.shape, bool), self.model.continuous
+        if self.draw is not None:  # The mean of two draws would be too narrow.
+            blends = np.zeros_like(blends)
         for lines, share in self._tiles(span.lines, geometry.picture):
             part = (
                 None if weights is None else weights[lines - first] / np.float64(self.usual_weight)
@@ -232,12 +234,12 @@ def _in_long_gaps(values: np.ndarray, places: Places, longest: float) -> np.ndar
     last = clock[np.searchsorted(groups, groups, "right") - 1, None] + 1
     before, after = nearest_observed(turn(~np.isnan(values)))
     since, until = np.append(clock, -np.inf)[before], np.append(clock, np.inf)[after]
-    return turn(np.minimum(until, last) - np.maximum(since, first) - 1 > longest + 1e-6)
+    return turn(np.minimum(until, last) - np.maximum(since, first) - 1 > longest + 0.1)
 
 
 def fill_panel(
     panel: Panel, _own: None, _fixed: None, filler: Filler, geometry: Geometry, sink: Sink | None
-) -> Filled:
+) -> FilledLines:
     """Fill the blocks that start in a panel, but for those that the sink has already."""
     before, after = panel.margins
     blocks = [panel.values[:0]]
@@ -251,4 +253,4 @@ def fill_panel(
             sink.put(span.lines.start, block)
         else:
             blocks.append(block)
-    return Filled(values=np.concatenate(blocks).T)
+    return FilledLines(values=np.concatenate(blocks).T)

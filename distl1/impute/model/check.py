@@ -20,7 +20,9 @@ class Check:
     def __init__(
         self, values: np.ndarray, places: Places, encoding: Encoding, in_own_units: bool, seed: int
     ) -> None:
-        self.held = held = HeldOut.of(values, seed, places.time_axis)
+        # A picture takes another's clouds, whether or not the pictures are in order.
+        axis = places.time_axis if places.picture is None else 1
+        self.held = held = HeldOut.of(values, seed, axis)
         self.shown = ~np.isnan(held.training)
         self.in_own_units, self._places, self._encoding = in_own_units, places, encoding
         self.is_number = encoding.levels[held.places] == 0

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distl1.impute.model.stage import Stored
+from distl1.impute.model.storing import Stored
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distl1.impute.model.stage import Stored
+from distl1.impute.model.storing import Stored
 from distl1.kernels.inverse import invert_in_place
 
 BATCH_ENTRIES = 2**20  # of the lines' k x k covariances, at once
@@ -84,7 +84,7 @@ class Precision(NamedTuple):
 
 
 def outer(vectors: np.ndarray) -> np.ndarray:
-    return vectors[:, :, None] * vectors[:, None, :]
+    return np.einsum("ni,nj->nij", vectors, vectors)
 
 
 def traces(first: np.ndarray, second: np.ndarray) -> np.ndarray:

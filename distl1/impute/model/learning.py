@@ -25,7 +25,7 @@ from distl1.impute.model.variational import learn_gaussian
 _UNSKEWING_MARGIN = 0.03  # of the error: it extrapolates worse than the check can see
 
 
-class Learned(NamedTuple):
+class CheckedModel(NamedTuple):
     model: GapModel
     held_out: dict[str, float]  # the mean absolute error of the model and of the alternatives
     hidden: int  # the entries that this was measured on
@@ -42,7 +42,7 @@ def learn(
     *,
     in_own_units: bool,
     report: Callable[[str], None],
-) -> Learned:
+) -> CheckedModel:
     """With `in_own_units`, errors count in each column's MAD. `report` hears of every round."""
     coded = np.isin(kinds or ["real"] * values.shape[1], ["boolean", "category"])
     circles = np.array([dict(options.circular).get(column, 0.0) for column in range(len(coded))])
@@ -98,7 +98,7 @@ def learn(
 
     # 3. Learn those stages again from all entries.
     stages = refitted(best, partial(report, "learning"))
-    return Learned(
+    return CheckedModel(
         model=replace(best.model, stages=stages, uncertainty=uncertainty),
         held_out=check.comparison({"fill": best.predicted} | alternatives),
         hidden=int(check.is_number.sum()),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distl1.core.scaling import SIGMA_PER_MAD, levels
-from distl1.impute.model.stage import Stored
+from distl1.impute.model.storing import Stored
 
 _SCORES = np.linspace(-1.5, 1.5, 5)  # of the knots, in standard deviations
 _FEWEST_FOR_LIMITS = 20  # observations

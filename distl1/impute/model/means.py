@@ -10,6 +10,7 @@ from distl1.core.scaling import medians
 from distl1.impute.model.marginals import PointMass
 from distl1.impute.model.options import Duration
 from distl1.impute.model.stage import Block, Places, Stage
+from distl1.impute.model.variational import learn_gaussian
 
 _CALENDAR = np.array([1, 7, 365.2425]) * 86_400  # a day, a week and a year, in seconds
 _MOST_PHASES = 336  # a week of half hours
@@ -29,7 +30,18 @@ class GroupLevels(Stage, kind="group levels"):
         if block.places.groups is None:
             return block
         values = np.where(block.seen, block.values, np.nan)
-        return block.without(np.nan_to_num(group_medians(values, block.places.groups)))
+        found = group_medians(values, block.places.groups)
+        _, firsts, groups = np.unique(block.places.groups, return_index=True, return_inverse=True)
+        return block.without(_completed(found[firsts])[groups])
+
+
+def _completed(levels: np.ndarray) -> np.ndarray:
+    """Groups x features. A level that was never seen follows from the group's other levels."""
+    seen = ~np.isnan(levels)
+    if seen.all() or min(seen.any(axis=0).sum(), seen.any(axis=1).sum()) < 2:
+        return np.nan_to_num(levels)
+    gaussian = learn_gaussian(levels, 1.0 * seen, lambda: None, robust=False)
+    return np.where(seen, levels, gaussian.complete(levels, 1.0 * seen, gaussian.mean))
 
 
 def group_medians(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -117,8 +129,6 @@ def periods_of(block: Block, season: tuple[Duration, ...] | None) -> list[float]
         given = (it.in_steps(places.step_seconds) for it in season)
         return sorted(period for period in given if period >= 2)
     found = list(_CALENDAR / places.step_seconds) if places.step_seconds else []
-    # Months differ in length, but twelve of them are a year.
-    found = [round(it) if abs(it - round(it)) < 0.25 and it < 13 else it for it in found]
     if (peak := _spectral_peak(block)) and not any(
         _divides(peak, it) and it < 8 * peak for it in found
     ):
@@ -139,7 +149,10 @@ def _spectral_peak(block: Block) -> float | None:
     order = np.argsort(block.places.clock, kind="stable")
     if (steps := len(order)) < 32:
         return None
-    series = np.where(block.seen, block.values, np.nan)[order]
+    rows = np.cumsum(np.round(np.diff(block.places.clock[order], prepend=np.inf)).clip(1)) - 1
+    rows = rows.astype(int) if rows[-1] < 4 * steps else np.arange(steps)  # Absent rows are gaps.
+    series = np.full((steps := int(rows[-1]) + 1, block.values.shape[1]), np.nan)
+    series[rows] = np.where(block.seen, block.values, np.nan)[order]
     series = np.nan_to_num(interpolate(series, np.arange(steps, dtype=float)))
     series = (series - series.mean(axis=0)) * np.hanning(steps)[:, None]
     fine = 8  # frequencies for each that the length resolves

@@ -14,7 +14,8 @@ from distl1.impute.model.low_rank import LowRank
 from distl1.impute.model.marginals import Marginals
 from distl1.impute.model.means import GroupLevels
 from distl1.impute.model.outliers import Screen, shared_by_a_category
-from distl1.impute.model.stage import Block, Places, Stage, Stored
+from distl1.impute.model.stage import Block, Places, Stage
+from distl1.impute.model.storing import Stored
 from distl1.impute.model.uncertainty import Uncertainty, covariates_of
 
 
@@ -79,6 +80,7 @@ class GapModel(Stored, kind="model"):
             found[:, known] = part
             if places.time_axis == 1 and not known.all():
                 found = interpolate(found.T, places.times).T
+                found = np.round(found) if self.encoding.whole.all() else found
             found[:, ~is_code] = clipped(found[:, ~is_code], self.bounds, values.dtype)
             return found
 
@@ -104,7 +106,9 @@ class GapModel(Stored, kind="model"):
 
     def _features(self, done: Block) -> np.ndarray:
         seen, marginals = done.seen, self.marginals
-        values = marginals.back(np.where(seen, done.scores, marginals.snapped(done.scores)))
+        values = marginals.back(
+            np.where(seen, done.standardised, marginals.snapped(done.standardised))
+        )
         empty = seen.sum(axis=1) == 0
         if self.interpolates_steps and done.places.time_axis == 0 and 0 < empty.sum() < len(seen):
             values = interpolate(np.where(empty[:, None], np.nan, values), done.places.clock)
@@ -146,7 +150,10 @@ class GapModel(Stored, kind="model"):
         shared = np.random.default_rng(seed)
         *stages, last = (stage.perturbed(shared) for stage in self.stages)
         random = np.random.default_rng([seed, 1 + int(block.places.lines[0])])
-        return last.apply(through(stages, block)._replace(random=random)).scores - done.scores
+        return (
+            last.apply(through(stages, block)._replace(random=random)).standardised
+            - done.standardised
+        )
 
     def _drawn(self, block: Block, done: Block, seed: int) -> np.ndarray:
         scales, encoding = self._learned_uncertainty().draw_scales, self.encoding

@@ -7,13 +7,15 @@ leave-one-out residual, since a line with few entries would bend to its own outl
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from distl1.core.interpolation import nearest_observed
 from distl1.impute.model.gaussian import Gaussian, outer, traces
 from distl1.impute.model.marginals import PointMass
-from distl1.impute.model.stage import Block, Stored
+from distl1.impute.model.stage import Block
+from distl1.impute.model.storing import Stored
 
 OUTLIER_SCORE = 5.0  # in units of the predicted noise; an entry there keeps half of its weight
 _DEGREES_OF_FREEDOM = 4.0
@@ -81,9 +83,10 @@ def plausible_range(values: np.ndarray) -> np.ndarray:
 def sentinels_of(values: np.ndarray) -> np.ndarray:
     """For each column, a code such as -9999 that recurs far from its other values; or NaN."""
     found = np.full(values.shape[1], np.nan)
+    recurs = cache(lambda code: (values == code).sum() > 1)
     for ends in (np.fmin.reduce(values), np.fmax.reduce(values)):
         for column, end in enumerate(ends):
-            if not (_SENTINEL.fullmatch(f"{abs(end):.7g}") and (values == end).sum() > 1):
+            if not (_SENTINEL.fullmatch(f"{abs(end):.7g}") and recurs(end)):
                 continue
             others = values[abs(values[:, column] - end) > 0, column]
             low, high = np.quantile(others, [0.01, 0.99]) if len(others) else (end, end)

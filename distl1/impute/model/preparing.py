@@ -1,6 +1,6 @@
 """From a matrix to what fills it: choose which side gives the lines, sample them, and learn."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,12 +14,12 @@ from distl1.core.sampling import Sample, sample_lines, take_sample
 from distl1.core.scaling import side_in_mixed_units
 from distl1.impute.model import blocks
 from distl1.impute.model.blocks import Filler
+from distl1.impute.model.doubts import doubts_of
 from distl1.impute.model.gaussian import BATCH_ENTRIES
 from distl1.impute.model.learning import learn
-from distl1.impute.model.model import Estimate, GapModel
 from distl1.impute.model.options import ModelOptions
 from distl1.impute.model.outliers import sentinels_of
-from distl1.impute.model.random_field import RandomField, usual_step
+from distl1.impute.model.random_field import RandomField
 from distl1.impute.model.variational import first_rank
 from distl1.kernels import tasks
 
@@ -28,7 +28,6 @@ _MOST_SERIES = 1024  # up to which time steps are the lines, even as the short s
 _SERIES_PER_STEP = 8  # unless there are too few steps to learn the series' covariance from
 # Up to either of these, lines in different units are the features, even as the long side.
 _MOST_MIXED, _MOST_MIXED_ENTRIES = 4096, 2**20
-_MOST_DOUBTS = 3  # of one kind
 _ENTRY_BYTES = 200  # of the temporaries for each entry of a sample or a block
 _WINDOW_BYTES = 32  # for each entry of a block of several tiles: its margins, blend and result
 _MOMENT_COPIES = 6  # of the lines' and the features' k x k matrices
@@ -72,7 +71,7 @@ def prepare(
     time = geometry.time
     sample, counted, is_mixed = _sample(engine, geometry, "rows" if options.circular else side)
     side, shape = sample.side, engine.shape if sample.side == "rows" else engine.shape[::-1]
-    step = time and usual_step(time.positions)
+    step = time and time.usual_step()
     places = blocks.places_of(geometry, side, sample.lines, step)
     max_gap = options.max_gap and options.max_gap.in_steps(places.step_seconds)
     kinds = geometry.kinds if side == "rows" else None
@@ -114,7 +113,9 @@ def prepare(
         "coverage": learned.coverage,
         "warnings": [
             (column if side == "rows" else None, text)
-            for column, text in _doubts(learned.model, sample.values, found, places.picture is None)
+            for column, text in doubts_of(
+                learned.model, sample.values, found, places.picture is None
+            )
         ],
         "error_units": OTHER[side] if is_mixed else None,
     }
@@ -130,47 +131,6 @@ def prepare(
         high=turn(found.quantiles[1]),
     )
     return Preparation(filler=filler, facts=facts, excerpt=excerpt)
-
-
-def _doubts(
-    model: GapModel, values: np.ndarray, found: Estimate, is_table: bool
-) -> Iterator[tuple[int | None, str]]:
-    """What a user should know before trusting the fills, each with its column if it has one."""
-    sentinels = np.empty(0) if model.sentinels is None else model.sentinels
-    for code in np.unique(sentinels[~np.isnan(sentinels)]):
-        yield (
-            None,
-            (
-                f"{code:.10g} looks like a code for a missing value, so the model ignores it. "
-                f"To fill those cells too, give --missing {code:.10g}"
-            ),
-        )
-    columns = np.flatnonzero(model.known)[model.encoding.plain]
-    inliers = np.where(found.scores > 1, np.nan, values)[:, columns]
-    fills = np.where(np.isnan(values), found.values, np.nan)[:, columns]
-    if not is_table:  # One corner of a picture says little of its range.
-        inliers, fills = inliers.reshape(-1, 1), fills.reshape(-1, 1)
-    low, high = np.fmin.reduce(inliers), np.fmax.reduce(inliers)
-    count = (~np.isnan(inliers)).sum(axis=0)
-    beyond = np.fmax(low - np.fmin.reduce(fills), np.fmax.reduce(fills) - high)
-    for at in np.flatnonzero((beyond > high - low) & (high > low) & (count >= 20))[:_MOST_DOUBTS]:
-        yield (
-            int(columns[at]) if is_table else None,
-            (
-                f"some fills lie far outside the observed range, {low[at]:.4g} to {high[at]:.4g}: "
-                "check them, or give --bounds"
-            ),
-        )
-    near_north = np.minimum((inliers <= 10).sum(axis=0), (inliers >= 350).sum(axis=0))
-    is_angle = is_table & (low >= 0) & (high <= 360) & (near_north > np.maximum(count / 200, 2))
-    for at in np.flatnonzero(is_angle & np.isfinite(beyond))[:_MOST_DOUBTS]:
-        yield (
-            int(columns[at]),
-            (
-                "the values look like directions, and a fill between 350 and 10 degrees would go "
-                "through 180: if they are, give --circular with a turn of 360"
-            ),
-        )
 
 
 def _sample(engine: Engine, geometry: Geometry, given: Side | None) -> tuple[Sample, Counted, bool]:

@@ -122,11 +122,6 @@ def _two_way_means(values: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np
     return lines, features
 
 
-def usual_step(times: np.ndarray) -> float:
-    steps = np.diff(np.sort(times))
-    return float(np.median(steps[steps > 0])) if steps.any() else 1.0
-
-
 def time_order(times: np.ndarray) -> np.ndarray:
     """Times that repeat belong to several series one after another, and stay as they are."""
     order = np.argsort(times, kind="stable")

@@ -124,7 +124,10 @@ def cycles_of(done: Block, periods: list[float]) -> list[Cycle]:
     blur the relations between the series.
     """
     occupied = np.broadcast_to(done.seen.any(axis=1, keepdims=True), done.seen.shape)
-    block, cycles = GroupLevels().apply(Block.of(done.scores, 1.0 * occupied, done.places)), []
+    block, cycles = (
+        GroupLevels().apply(Block.of(done.standardised, 1.0 * occupied, done.places)),
+        [],
+    )
     for period in periods:
         cycles.append(Cycle.learned(block, period))
         block = cycles[-1].apply(block)

@@ -12,13 +12,14 @@ from scipy import ndimage, special
 
 from distl1.core.interpolation import nearest_observed, triangular_sums
 from distl1.impute.model.gaussian import Gaussian
-from distl1.impute.model.stage import Block, Stored
+from distl1.impute.model.stage import Block
+from distl1.impute.model.storing import Stored
 
 _SCORES = np.linspace(-3.3, 3.3, 67)  # the quantiles that are kept, as standard normal scores
 _FARTHEST = 256.0  # steps or pixels, beyond which an observation is of no help
 _ROUGHNESS_STEPS = 13
 # So many errors' worth of belief that a feature is like the others, and that those are Gaussian.
-_POOLING, _GAUSSIAN = 100.0, 10.0
+_POOLED_BELIEF, _GAUSSIAN_BELIEF = 100.0, 10.0
 _ROUNDS = 8
 
 
@@ -52,12 +53,16 @@ class Uncertainty(Stored, kind="uncertainty"):
         if len(errors):
             ends = np.array([covariates.min(axis=0) - 1, covariates.max(axis=0) + 1])
             pooled[0, 0] = np.log(np.mean(abs(errors) / np.exp(covariates[:, 1])) + 1e-12)
-        pooled = _regressed(covariates, 0 * features, abs(errors), pooled, _GAUSSIAN)
-        own = _regressed(covariates, features, abs(errors), pooled.repeat(count, 0), _POOLING / 2)
+        pooled = _regressed(covariates, 0 * features, abs(errors), pooled, _GAUSSIAN_BELIEF)
+        own = _regressed(
+            covariates, features, abs(errors), pooled.repeat(count, 0), _POOLED_BELIEF / 2
+        )
         found = cls(coefficients=own, ends=ends, quantiles=np.empty(0))
         ratios = errors / found._sizes(covariates, features)
-        usual = _shrunk_quantiles(ratios, _SCORES / 0.8, _GAUSSIAN)
-        each = [_shrunk_quantiles(ratios[features == j], usual, _POOLING) for j in range(count)]
+        usual = _shrunk_quantiles(ratios, _SCORES / 0.8, _GAUSSIAN_BELIEF)
+        each = [
+            _shrunk_quantiles(ratios[features == j], usual, _POOLED_BELIEF) for j in range(count)
+        ]
         return replace(found, quantiles=np.array(each))
 
     def with_draws(
@@ -70,8 +75,8 @@ class Uncertainty(Stored, kind="uncertainty"):
             np.bincount(features, abs(it), count) + 1e-12 for it in (errors, deviations)
         )
         logs = np.log(wanted / found)
-        usual = (counts * logs).sum() / (counts.sum() + _POOLING)
-        scales = np.exp((counts * logs + _POOLING * usual) / (counts + _POOLING))
+        usual = (counts * logs).sum() / (counts.sum() + _POOLED_BELIEF)
+        scales = np.exp((counts * logs + _POOLED_BELIEF * usual) / (counts + _POOLED_BELIEF))
         return replace(self, draw_scales=scales)
 
 

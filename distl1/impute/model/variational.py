@@ -49,7 +49,8 @@ def learn_gaussian(
 
         residuals = values - lines.means @ features.means.T
         fitted = np.maximum(traces(lines.covariances, _moments(features)), 0)
-        loading_variance = np.maximum(traces(outer(lines.means), features.covariances), 0)
+        products = outer(lines.means)
+        loading_variance = np.maximum(traces(products, features.covariances), 0)
         squares = given * (residuals**2 + fitted + loading_variance)
         if robust:
             scales = (
@@ -75,7 +76,8 @@ def learn_gaussian(
             features.means.var(axis=0) + uncertainty + typical**2 / len(noise) ** 2 + _LEAST_NOISE
         )
         prior[-1] = min(prior[-1], 1.0)  # The features' medians need not be their means.
-        features = posterior(precisions.T, values.T, lines.means, _moments(lines), prior, typical)
+        products += lines.covariances
+        features = posterior(precisions.T, values.T, lines.means, products, prior, typical)
         features = _without_dead(_whitened(features, lines))
         if round >= _ROUNDS[0] and abs(np.log(noise / before)).mean() < _SETTLED:
             break
