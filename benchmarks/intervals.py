@@ -54,11 +54,18 @@ def constant_width(case: Case, model: distl1.FillModel) -> tuple[Any, Any]:
     return filled - width, filled + width
 
 
-def by_miceforest(case: Case, draws: int = 40) -> list[pd.DataFrame]:
+def by_miceforest(case: Case, draws: int = 19) -> list[pd.DataFrame]:
     import miceforest
 
     given = case.given.astype(dict.fromkeys(case.given.select_dtypes(exclude="number"), "category"))
-    kernel = miceforest.ImputationKernel(given, num_datasets=draws, random_state=0)
+    kernel = miceforest.ImputationKernel(
+        given,
+        mean_match_strategy={
+            name: "fast" if kind == "category" else "normal" for name, kind in given.dtypes.items()
+        },
+        num_datasets=draws,
+        random_state=0,
+    )
     kernel.mice(2, n_jobs=1)
     numbers = given.select_dtypes("number").columns
     drawn = [kernel.complete_data(draw)[numbers].to_numpy(float) for draw in range(draws)]
