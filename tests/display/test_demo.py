@@ -11,7 +11,7 @@ from distl1 import demo
 from distl1.demo import scene
 from distl1.demo.picture import CAPTION_HEIGHT, GAP
 
-EXTRAS = "PIL matplotlib scipy pandas xarray sklearn h5py netCDF4 tifffile av IPython"
+EXTRAS = "PIL matplotlib pandas xarray sklearn h5py netCDF4 tifffile av IPython"
 
 
 @pytest.fixture(scope="module")

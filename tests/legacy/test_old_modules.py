@@ -23,12 +23,12 @@ def test_an_old_module_has_the_classes_of_its_successors(old):
 
 
 def test_old_imports_give_the_public_objects():
-    from distl1.api.factorization import load
+    from distl1.api.factorization import Factorization
     from distl1.api.fill import fill
     from distl1.errors import InputError
     from distl1.estimator import L1PCA
 
-    assert (load, fill, L1PCA) == (distl1.load, distl1.fill, distl1.L1PCA)
+    assert (Factorization, fill, L1PCA) == (distl1.Factorization, distl1.fill, distl1.L1PCA)
     assert InputError is distl1.errors.InputError is distl1.InputError
 
 

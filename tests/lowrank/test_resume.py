@@ -126,9 +126,9 @@ def test_a_resume_of_another_job_is_refused_and_names_the_difference(X, tmp_path
         ({"method": "l1"}, "method was 'dc', not 'l1'"),
         ({"seed": 1, "ridge": 2}, "ridge was 0.0, not 2.0; seed was 0, not 1"),
         ({"center": "rows"}, "center was None"),
-        ({"max_iter": 9}, "max_iter was None, not 9.*--overwrite"),
+        ({"max_iter": 9}, "max_iter was None, not 9.*overwrite=True"),
         ({"tol": 0.5}, "tol was None"),
-        ({"resume": False}, "unfinished fit.*--resume"),
+        ({"resume": False}, "unfinished fit.*resume=True"),
     ]:
         with pytest.raises(InputError, match=message):
             factorize(**job | {"resume": True} | change)
@@ -237,7 +237,7 @@ def test_input_checkpoints_result_and_export_on_s3(X, bucket):  # noqa: F811
     factorize(source, 1, output=out, overwrite=True)
     assert load(out).rank == 1
     for target, message in [
-        (out, "--overwrite"),
+        (out, "overwrite=True"),
         (f"{source}/fit", "overlaps"),
         (f"{bucket}/residual.zarr", "no distl1 result"),
         (f"{bucket}-absent/fit.zarr", "bucket does not exist"),

@@ -130,12 +130,14 @@ def _uncertainty(
     if (circles := encoding.circles[columns]).any():
         turns = (values - chosen.predicted)[lines, columns] / np.where(circles > 0, circles, 1)
         errors = np.where(circles > 0, 2 * np.pi * (turns - np.round(turns)), errors)
-    inliers = chosen.block.seen[at]
+    inliers, groups = chosen.block.seen[at], held.groups[check.is_number]
 
     def learned(own: np.ndarray) -> Uncertainty:
-        return Uncertainty.learned(covariates[own], features[own], errors[own], count)
+        return Uncertainty.learned(
+            covariates[own], features[own], errors[own], groups[own] // 2 % 4, count
+        )
 
-    is_odd, covered = held.groups[check.is_number] % 2 == 1, np.zeros(len(errors), bool)
+    is_odd, covered = groups % 2 == 1, np.zeros(len(errors), bool)
     for half in (is_odd, ~is_odd):
         other = learned(inliers & ~half)
         low, high = (other.errors(covariates, features, it) for it in (0.05, 0.95))

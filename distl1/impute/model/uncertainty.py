@@ -44,9 +44,33 @@ class Uncertainty(Stored, kind="uncertainty"):
 
     @classmethod
     def learned(
+        cls,
+        covariates: np.ndarray,
+        features: np.ndarray,
+        errors: np.ndarray,
+        folds: np.ndarray,
+        count: int,
+    ) -> "Uncertainty":
+        """From errors of `count` features. Without any, it is the low-rank Gaussian's own.
+
+        The errors within one long gap are alike, and sizes that were fitted to them would flatter
+        them. So the quantiles are of each fold's errors over the sizes that the others predict.
+        """
+        ratios = np.empty(len(errors))
+        for fold in np.unique(folds):
+            own = folds == fold
+            others = cls._sized(covariates[~own], features[~own], errors[~own], count)
+            ratios[own] = errors[own] / others._sizes(covariates[own], features[own])
+        usual = _shrunk_quantiles(ratios, _SCORES / 0.8, _GAUSSIAN_BELIEF)
+        each = [
+            _shrunk_quantiles(ratios[features == j], usual, _POOLED_BELIEF) for j in range(count)
+        ]
+        return replace(cls._sized(covariates, features, errors, count), quantiles=np.array(each))
+
+    @classmethod
+    def _sized(
         cls, covariates: np.ndarray, features: np.ndarray, errors: np.ndarray, count: int
     ) -> "Uncertainty":
-        """From errors of `count` features. Without any, it is the low-rank Gaussian's own."""
         width = covariates.shape[1]
         pooled, ends = np.zeros((1, width)), np.outer([-np.inf, np.inf], np.ones(width))
         pooled[0, :2] = np.log(0.8), 1.0  # The mean absolute value of a Gaussian.
@@ -57,13 +81,7 @@ class Uncertainty(Stored, kind="uncertainty"):
         own = _regressed(
             covariates, features, abs(errors), pooled.repeat(count, 0), _POOLED_BELIEF / 2
         )
-        found = cls(coefficients=own, ends=ends, quantiles=np.empty(0))
-        ratios = errors / found._sizes(covariates, features)
-        usual = _shrunk_quantiles(ratios, _SCORES / 0.8, _GAUSSIAN_BELIEF)
-        each = [
-            _shrunk_quantiles(ratios[features == j], usual, _POOLED_BELIEF) for j in range(count)
-        ]
-        return replace(found, quantiles=np.array(each))
+        return cls(coefficients=own, ends=ends, quantiles=np.empty(0))
 
     def with_draws(
         self, deviations: np.ndarray, features: np.ndarray, errors: np.ndarray
