@@ -26,11 +26,12 @@ Tick = Callable[[], None]
 _LOCALITIES = (1.0, 0.5, 0.0)
 _REVERSIONS = (1.0, 0.1, 0.01, 0.001)
 _IN_SPACE = ((0.003, 1.0), (0.03, 0.0))  # reversion and stiffness, for smooth and rough pictures
-_SHARES = (0.6, 1.0)
+_SHARES = (0.6, 1.0)  # of the autoregression; the last is that alone
 _SNAP_WIDTHS = (0.0, 0.25, 0.75)  # of the spread of a feature's other values
 
 # Of the error: what a bolder model must gain, as it extrapolates worse than the check can see.
 MARGIN, _REDUNDANCY_MARGIN = 0.01, 0.1
+_FAR_WORSE = 1.1
 _REDUNDANT = 3.0  # below this, lines count as independent
 _BATCHES = 32  # few, so that each spans several rows of a picture
 _FEWEST_STEPS = 48  # for an autoregression
@@ -113,6 +114,9 @@ def with_lags(
         after = done._replace(completed=done.completed + share * change)
         lagged = _with_ranges(lagged, chosen.block, features, after, check)
         choices.append(chosen._replace(model=lagged, done=after, predicted=lagged.in_units(after)))
+    # A blend with a far worse model gains by chance on the hidden entries, and loses on the gaps.
+    if check.error(choices[-1].predicted) > _FAR_WORSE * check.error(chosen.predicted):
+        return chosen
     best = check.best(choices, lambda it: it.predicted, MARGIN)
     return check.best([chosen, best], lambda it: it.predicted, MARGIN)
 
