@@ -1,4 +1,4 @@
-"""The kinds of data that chose the rules in distl1/lowrank/methods/tuning.py. Each has a known truth."""
+"""The kinds of data that chose the rules in methods/tuning.py. Each has a known truth."""
 
 from collections.abc import Callable
 from functools import partial
