@@ -58,9 +58,3 @@ class Geometry(NamedTuple):
     picture: Picture | None = None
     groups: np.ndarray | None = None  # for each row, the number of the series that it belongs to
     kinds: tuple[Kind, ...] | None = None  # of each column of a table
-
-    def reach(self, side: Side, *, steps: int = 0, pixels: int = 0) -> int:
-        """The margin, in lines of `side`, that holds neighbours so many steps or pixels away."""
-        in_time = steps if self.time and self.time.side == side else 0
-        in_space = pixels * self.picture.scanline if self.picture and side == "rows" else 0
-        return max(in_time, in_space)
